@@ -1,0 +1,21 @@
+"""Regression with missing data, by exact maximum likelihood."""
+
+from missreg import datasets
+from missreg._errors import ConvergenceWarning, DataWarning, MissregError, MissregWarning
+from missreg._models.linear import ols
+from missreg._models.loading import load
+from missreg._results import ecosystem as _ecosystem
+from missreg._version import VERSION as __version__
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "MissregError",
+    "MissregWarning",
+    "__version__",
+    "datasets",
+    "load",
+    "ols",
+]
+
+_ecosystem.register()

@@ -1,0 +1,1 @@
+"""The model as a chain of regressions: which links it has, and their columns and algebra."""

@@ -1,0 +1,167 @@
+"""What the pattern of gaps alone says: counts, sizes, and coefficients that it leaves open."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from missreg import _limits
+from missreg._chain.expansion import Values, gaps_in, source_values
+from missreg._chain.features import Sources
+from missreg._chain.rules import LinkSpec, parents
+from missreg._chain.variables import Variable
+from missreg._errors import MissregError, listing
+from missreg._formula.parsing import Term, term_name
+from missreg._frame.parts import add
+from missreg._frame.survey import Spread
+from missreg._frame.table import Table
+from missreg._types import Array
+
+_FEWER = "Merge levels, model fewer of them, or leave out the rows that lack most of them."
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Counts over a table. Those of its pieces add up."""
+
+    rows: Array  # all, with some modelled variable, and with every one
+    weights: Array  # the same three, weighted
+    observed: Array  # weight of the rows that have each variable
+    together: Array  # whether each pair of variables shares a row
+    cells: dict[str, Array]  # for each term, whether its cells occur beside the response
+    spreads: dict[str, Spread]
+    worst: tuple[float, tuple[str, ...]]  # most combinations in one row, and who makes them
+    candidates: float  # most in one piece
+
+    def __add__(self, other: Coverage) -> Coverage:
+        return Coverage(
+            self.rows + other.rows,
+            self.weights + other.weights,
+            self.observed + other.observed,
+            self.together | other.together,
+            add(self.cells, other.cells),
+            add(self.spreads, other.spreads),
+            max(self.worst, other.worst),
+            max(self.candidates, other.candidates),
+        )
+
+
+def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | None:
+    if not len(table):
+        return None
+    values: Values = {}
+    spreads = {}
+    for key, source in sources.all.items():
+        columns = [expression.evaluate(table) for expression in source.expressions]
+        values[key] = source_values(source, columns)
+        if source.levels is None:
+            seen = values[key][~columns[0].missing] if columns[0].missing.any() else values[key]
+            width = sum(sources.surveys[e.code].width for e in source.expressions)
+            spreads[key] = Spread.of(seen.reshape(-1, width))
+
+    variables = list(sources.variables.values())
+    seen = ~np.array([gaps_in(values[variable.code]) for variable in variables])
+    kinds = np.array([np.ones(len(table), dtype=bool), seen.any(axis=0), seen.all(axis=0)])
+    together = np.ones((len(seen), len(seen)), dtype=bool)
+    if not kinds[2].any():
+        together = seen.astype(np.float32) @ seen.T.astype(np.float32) > 0
+
+    def total(masks: Array) -> Array:
+        if table.weight is None:
+            return np.array([np.count_nonzero(mask) for mask in masks], dtype=float)
+        return np.array([table.weight[mask].sum() for mask in masks])
+
+    counts = np.ones(len(table))
+    for variable, has in zip(variables, seen, strict=True):
+        if variable.levels:
+            counts[~has] *= len(variable.levels)
+    row = counts.argmax()
+    who = tuple(
+        v.name for v, has in zip(variables, seen[:, row], strict=True) if v.levels and not has
+    )
+    cells = {term_name(t): _cells_seen(t, outcome, sources, values, table) for t in outcome.terms}
+    return Coverage(
+        np.count_nonzero(kinds, axis=1),
+        total(kinds),
+        total(seen),
+        together,
+        {name: found for name, found in cells.items() if found is not None},
+        spreads,
+        (counts[row], who),
+        counts[kinds[1]].sum(),
+    )
+
+
+def _cells_seen(
+    term: Term, outcome: LinkSpec, sources: Sources, values: Values, table: Table
+) -> Array | None:
+    coded = _coded(term, sources)
+    if not coded:
+        return None
+    expressions = [f.expression for f in term] + [v.expression for v in outcome.variables]
+    rows = table.observed({name for expression in expressions for name in expression.columns})
+    sizes = [len(sources.all[key].levels or ()) for key in coded.values()]
+    cell = np.ravel_multi_index([values[key][rows] for key in coded.values()], sizes)
+    return np.bincount(cell, minlength=prod(sizes)) > 0
+
+
+def _coded(term: Term, sources: Sources) -> Mapping[str, str]:
+    """The source of each factor that is coded by contrasts, by its label."""
+    coded = (factor for factor in term if isinstance(sources.shape(factor), tuple))
+    return {factor.expression.label: sources.of(factor).key for factor in coded}
+
+
+def check_row_combinations(count: float, lacking: Sequence[Variable]) -> None:
+    if count > _limits.COMBINATIONS:
+        names = [variable.name for variable in lacking if variable.categorical]
+        raise MissregError(
+            f"The gaps in {listing(names)} give one row {count:,.0f} combinations of categories; "
+            f"the limit is {_limits.COMBINATIONS:,}. {_FEWER}"
+        )
+
+
+def check_combinations(coverage: Coverage, variables: Sequence[Variable], features: int) -> None:
+    count, names = coverage.worst
+    check_row_combinations(count, [variable for variable in variables if variable.name in names])
+    if 8 * features * coverage.candidates > _limits.EXPANDED_BYTES and count > 1:
+        raise MissregError(
+            f"The missing categories of {listing(names)} expand the table to "
+            f"{coverage.candidates:,.0f} rows of {features} numbers, past the limit of "
+            f"{_limits.EXPANDED_BYTES >> 30} GB for one partition. {_FEWER}"
+        )
+
+
+def check_seen(coverage: Coverage, specs: Sequence[LinkSpec], sources: Sources) -> None:
+    """Refuse coefficients that only the shape of a distribution could identify."""
+    (outcome,) = (spec for spec in specs if spec.role == "response")
+    for term in outcome.terms:
+        seen = coverage.cells.get(term_name(term))
+        if seen is not None and not seen.all():
+            coded = _coded(term, sources)
+            cell = list(product(*(sources.all[k].levels or () for k in coded.values())))
+            where = ", ".join(
+                f"{n} = {v!r}" for n, v in zip(coded, cell[seen.argmin()], strict=True)
+            )
+            needs = [f.expression.label for f in term if f.expression.label not in coded]
+            raise MissregError(
+                f"The term {term_name(term)} is not identified: no row with {where} has "
+                f"{listing([*needs, *(v.name for v in outcome.variables)])} observed. Merge that "
+                "level with another, or simplify the term."
+            )
+
+    variables = list(sources.variables.values())
+    stated = {v for spec in specs if spec.role == "stated" for v in spec.variables}
+    used: list[Variable] = parents(outcome.factors, variables) + outcome.variables
+    for i, j in np.argwhere(~coverage.together):
+        pair = {variables[i], variables[j]}
+        # A stated link may rule out their association, and then the information decides.
+        if pair <= set(used) and (not pair & stated or pair & set(outcome.variables)):
+            raise MissregError(
+                f"{variables[i].name!r} and {variables[j].name!r} are never observed together, so "
+                "their association, and the coefficients that rest on it, are not identified. "
+                "Take one of them out of the formula, or add rows that have both."
+            )

@@ -1,0 +1,148 @@
+"""The order of the links and the predictors of each. docs/covariates.md states the rules."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+from missreg._chain.variables import (
+    Statement,
+    Surveys,
+    Variable,
+    check_distinct,
+    column_survey,
+    covariate_variables,
+    real_variable,
+)
+from missreg._errors import MissregError
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor, Term
+
+
+@dataclass(frozen=True)
+class LinkSpec:
+    """One categorical, or some jointly normal reals, regressed on `terms`."""
+
+    variables: list[Variable]
+    terms: list[Term]
+    role: str  # "inferred", "stated", "response" or "auxiliary"
+    cells: Sequence[Variable] = ()  # the link has parameters of its own in each of their cells
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for term in self.terms for factor in term]
+
+
+def infer_links(statement: Statement, surveys: Surveys) -> list[LinkSpec]:
+    """The whole chain: covariates, then the response, then auxiliaries."""
+    formula = statement.formula
+    response = real_variable(formula.response, surveys, "response")
+    auxiliary = [real_variable(factor, surveys, "auxiliary") for factor in statement.auxiliary]
+    check_distinct(response, auxiliary, statement.covariate_factors)
+    links = covariate_links(statement, surveys)
+    links.append(LinkSpec([response], formula.terms, "response"))
+    if auxiliary:
+        links.append(LinkSpec(auxiliary, [(), *formula.terms, response.main_effect], "auxiliary"))
+    return links
+
+
+def covariate_links(statement: Statement, surveys: Surveys) -> list[LinkSpec]:
+    variables = covariate_variables(statement, surveys)
+    if statement.mode == "auto":
+        return _conditional_links(statement, variables, surveys)
+    return _location_links(variables, cellwise=statement.mode == "cellwise")
+
+
+def parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Variable]:
+    """The modelled variables whose values these factors need."""
+    modelled = {variable.expression for variable in variables}
+    needed: set[Expression] = set()
+    for factor in factors:
+        if factor.expression in modelled:
+            needed.add(factor.expression)
+        else:
+            needed.update(map(Expression.of_column, factor.expression.columns))
+    return [variable for variable in variables if variable.expression in needed]
+
+
+def _location_links(variables: list[Variable], cellwise: bool) -> list[LinkSpec]:
+    """The general location model: a saturated multinomial, then normals in each cell."""
+    categoricals = [variable for variable in variables if variable.categorical]
+    reals = [variable for variable in variables if not variable.categorical]
+    links = [
+        LinkSpec([variable], _all_interactions(categoricals[:i]), "inferred")
+        for i, variable in enumerate(categoricals)
+    ]
+    if reals and cellwise:
+        links.append(LinkSpec(reals, [()], "inferred", cells=categoricals))
+    elif reals:
+        links.append(LinkSpec(reals, _all_interactions(categoricals), "inferred"))
+    return links
+
+
+def _all_interactions(variables: list[Variable]) -> list[Term]:
+    factors = [variable.main_effect[0] for variable in variables]
+    return [term for size in range(len(factors) + 1) for term in combinations(factors, size)]
+
+
+def _conditional_links(
+    statement: Statement, variables: list[Variable], surveys: Surveys
+) -> list[LinkSpec]:
+    given = _complete_terms(statement.formula.terms, surveys)
+    listed = {link.response.expression for link in statement.stated}
+    waiting = [variable for variable in variables if variable.expression not in listed]
+    links: list[LinkSpec] = []
+    placed: list[Variable] = []
+
+    def infer(group: list[Variable]) -> None:
+        terms = [term for term in given if set(parents(term, variables)) <= set(placed)]
+        # A logit on an incomplete real has no closed-form E-step, so none is ever inferred.
+        earlier = [v for v in placed if v.gaps and (v.categorical or not group[0].categorical)]
+        links.append(LinkSpec(group, [(), *terms, *(v.main_effect for v in earlier)], "inferred"))
+        placed.extend(group)
+        waiting[:] = [variable for variable in waiting if variable not in group]
+
+    def infer_in_order(wanted: list[Variable]) -> None:
+        reals = [variable for variable in wanted if not variable.categorical]
+        for variable in list(waiting):
+            if variable.categorical and (reals or variable in wanted):
+                infer([variable])
+        if reals:
+            infer(reals)
+
+    for link in statement.stated:
+        (variable,) = (v for v in variables if v.expression == link.response.expression)
+        needs = parents(link.predictors, variables)
+        for other in needs:
+            if other not in placed and other not in waiting:
+                raise MissregError(
+                    f"The link {link.text!r} uses {other.name!r}, whose own link does not come "
+                    "before it. Order covariates= so that each variable follows its predictors."
+                )
+        infer_in_order([other for other in waiting if other in needs])
+        links.append(LinkSpec([variable], link.terms, "stated"))
+        placed.append(variable)
+    infer_in_order(list(waiting))
+    return links
+
+
+def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
+    """Terms of complete columns, and main effects of those seen only beside incomplete ones."""
+
+    def complete(columns: Iterable[str]) -> bool:
+        return not any(column_survey(surveys, name).gaps for name in columns)
+
+    def columns(term: Term) -> set[str]:
+        return {name for factor in term for name in factor.expression.columns}
+
+    whole = [term for term in terms if term and complete(columns(term))]
+    covered = set().union(*map(columns, whole))
+    extra: dict[Term, None] = {}
+    for factor in (factor for term in terms for factor in term):
+        alone = [n for n in factor.expression.columns if n not in covered and complete([n])]
+        if alone and complete(factor.expression.columns):
+            extra[(factor,)] = None
+        else:
+            extra |= {(Factor(name, Expression.of_column(name)),): None for name in alone}
+    return whole + list(extra)

@@ -1,0 +1,1 @@
+"""The E-step and Louis' identity, on blocks of arrays whose results add up."""

@@ -1,0 +1,85 @@
+"""A chain and its data, as a problem for the EM loop."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from missreg._chain.chain import Chain, Density, Statistics
+from missreg._chain.expansion import Layout
+from missreg._chain.links import information_floor
+from missreg._estep.blocks import Block
+from missreg._estep.louis import Scores
+from missreg._estep.posterior import condition, statistics
+from missreg._frame.parts import Parts, add
+from missreg._types import Array
+
+
+def expect(
+    blocks: Parts[list[Block]], size: int, density: Density, logits_at: Density | None = None
+) -> Statistics:
+    """One E-step over all the blocks. `logits_at` moves the logit derivatives, not the weights."""
+    return blocks.total(partial(_expect, size, density, logits_at))
+
+
+def _expect(size: int, density: Density, at: Density | None, blocks: list[Block]) -> Statistics:
+    def one(block: Block) -> Statistics:
+        posterior = condition(block, density)
+        if at is not None and block.logits:
+            chances = [link.evaluate(c, block.features)[1] for link, c in at.logits]
+            posterior = replace(posterior, chances=chances)
+        return statistics(posterior, density, size)
+
+    with np.errstate(all="ignore"):  # a wild trial point shows as a NaN likelihood
+        return reduce(add, map(one, blocks), None)
+
+
+def pilot_density(own: Array, size: int, strata: int) -> Density:
+    """Independent standard normals for the features `own`, and equally likely categories."""
+    rows = np.zeros((len(own), size))
+    rows[np.arange(len(own)), own] = 1.0
+    return Density([rows] * strata, [0.0] * strata, [])
+
+
+class ChainProblem:
+    """The E-step, M-step, score and information of a chain."""
+
+    reach = 3.0  # parameters are standardised, so a longer leap than this is never an informed one
+
+    def __init__(
+        self, chain: Chain, blocks: Parts[list[Block]], layout: Layout, size: int, exact: bool
+    ) -> None:
+        self.chain, self.blocks, self.layout, self.size = chain, blocks, layout, size
+        self.exact = exact  # maximise the logit links fully, instead of by one Newton step
+
+    def e_step(self, params: Array) -> tuple[Statistics, float]:
+        expected = expect(self.blocks, self.size, self.chain.density(params))
+        return expected, expected.llf
+
+    def m_step(self, expected: Statistics, params: Array) -> Array:
+        new = self.chain.maximize(params, expected)
+        if self.exact and any(link.width > 1 for link, _ in self.chain.logits):
+            density = self.chain.density(params)
+            for _ in range(25):
+                moved = expect(self.blocks, self.size, density, self.chain.density(new))
+                new, last = self.chain.maximize(new, moved), new
+                if self.chain.score(last, moved) @ (new - last) < 1e-12:
+                    break
+        return new
+
+    def score(self, expected: Statistics, params: Array) -> Array:
+        return self.chain.score(params, expected)
+
+    def complete_information(self, expected: Statistics, params: Array) -> list[Array]:
+        return self.chain.information(params, expected)
+
+    def missing_information(self, expected: Statistics, params: Array) -> Array:
+        return self.blocks.total(self.scores(params).variance)
+
+    def information_floor(self, expected: Statistics) -> float:
+        return information_floor(expected.rows)
+
+    def scores(self, params: Array) -> Scores:
+        return Scores(self.chain, params, self.layout.movable)

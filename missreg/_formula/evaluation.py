@@ -1,0 +1,137 @@
+"""A model's data together with its expressions: read, learnt from and surveyed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from missreg import _limits
+from missreg._errors import DataWarning, MissregError, listing, warn
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor
+from missreg._frame import text
+from missreg._frame.column import plain
+from missreg._frame.parts import Parts
+from missreg._frame.reading import read_like
+from missreg._frame.source import Source
+from missreg._frame.survey import FEW, Survey
+from missreg._frame.table import Table
+
+
+@dataclass
+class ModelData:
+    """The clean rows, and what is known of each column and expression over all of them."""
+
+    rows: Parts[Table] | None  # None for a fit that was saved without them
+    na_values: dict[str, list[Any]]
+    notes: list[str]
+    surveys: dict[str, Survey] = field(default_factory=dict)  # by expression code
+    states: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    pooled: list[str] = field(default_factory=list)  # expressions whose value in a row uses others
+
+    @property
+    def tables(self) -> Parts[Table]:
+        if self.rows is None:
+            raise MissregError("This needs the fitted rows, and the fit was saved without them.")
+        return self.rows
+
+    @property
+    def table(self) -> Table:
+        """The rows, for work that needs them all in memory."""
+        if not self.tables.in_memory:
+            raise MissregError(
+                "This needs all the rows in memory, and the fit was made from a Dask frame. Fit "
+                "a pandas frame, or work partition by partition with predict."
+            )
+        return self.tables.items[0]
+
+    def column_survey(self, name: str) -> Survey:
+        return self.surveys[Expression.of_column(name).code]
+
+    def including(self, factors: Sequence[Factor]) -> ModelData:
+        """A copy that has also surveyed these factors and their columns."""
+        expressions = [factor.expression for factor in factors]
+        expressions += [Expression.of_column(name) for e in expressions for name in e.columns]
+        wrapped = {factor.expression for factor in factors if factor.wrapped}
+        new = {}
+        for expression in expressions:
+            expression.states = self.states.get(expression.code, expression.states)
+            known = self.surveys.get(expression.code)
+            if known is None or (expression in wrapped and known.values is None):
+                new[expression] = _limits.LEVELS if expression in wrapped else FEW
+        if not new:
+            return self
+        for expression in new:
+            expression.learn(self.tables)
+        surveys, pooled = self.tables.total(partial(_survey, new))
+        pooled = list(dict.fromkeys(pooled))
+        if pooled and not self.tables.in_memory:
+            raise pooled_error(next(e for e in new if e.code == pooled[0]), "on Dask partitions")
+        notes = [note for e in reversed(new) for note in _check(e, surveys[e.code])]
+        return replace(
+            self,
+            notes=self.notes + notes,
+            surveys=self.surveys | surveys,
+            states=self.states | {e.code: e.states for e in new if e.states},
+            pooled=self.pooled + pooled,
+        )
+
+    def read_new(self, source: Source, expressions: Iterable[Expression]) -> Table:
+        """New rows, with the columns that these expressions need."""
+        numeric = {}
+        for expression in expressions:
+            if expression.code in self.pooled:
+                raise pooled_error(expression, "on new rows")
+            for name in expression.columns:
+                numeric[name] = not self.column_survey(name).labelled
+        return read_like(source, numeric, self.na_values)
+
+    def same_rows_as(self, other: ModelData, names: Sequence[str]) -> bool:
+        """Whether these columns hold the same observed values, with the same weights."""
+        mine, theirs = (data.tables.total(partial(_fingerprint, names)) for data in (self, other))
+        return mine.keys() == theirs.keys() and all(
+            np.allclose(mine[key], theirs[key], rtol=1e-9, atol=0) for key in mine
+        )
+
+
+def pooled_error(expression: Expression, where: str) -> MissregError:
+    return MissregError(
+        f"The value of {expression.label} in one row depends on the other rows, so it cannot be "
+        f"evaluated {where}. Use center() or standardize(), or compute it as a column first."
+    )
+
+
+def _survey(most: Mapping[Expression, int], table: Table) -> tuple[dict[str, Survey], list[str]]:
+    surveys = {e.code: Survey.of(e.evaluate(table), count) for e, count in most.items()}
+    return surveys, [e.code for e in most if not e.bare and not e.is_rowwise(table)]
+
+
+def _check(expression: Expression, survey: Survey) -> list[str]:
+    name = f"Column {expression.label!r}" if expression.bare else expression.label
+    if not survey.observed:
+        why = "is wholly missing" if expression.bare else "has no row with all its columns observed"
+        raise MissregError(f"{name} {why}. Take it out of the model.")
+    if alike := text.lookalikes(survey.values or ()):
+        message = (
+            f"{name} has labels that differ only in case or spaces: {listing(alike)}. They are "
+            "kept apart. If they are one category, clean them with .str.strip().str.lower()."
+        )
+        return [warn(message, DataWarning)]
+    return []
+
+
+def _fingerprint(names: Sequence[str], table: Table) -> dict[Any, Any]:
+    sums: dict[Any, Any] = {}
+    for name in names:
+        column = table.columns[name]
+        values, weight = column.values[~column.missing], table.weights()[~column.missing]
+        if column.labels is None:
+            sums[name] = np.array([weight.sum(), weight @ np.abs(values), weight @ values**2])
+        else:
+            counts = np.bincount(values, weight)
+            sums |= {(name, plain(column.labels[i])): counts[i] for i in np.flatnonzero(counts)}
+    return sums

@@ -1,0 +1,122 @@
+"""What the names in a formula mean: columns first, then the caller's own objects."""
+
+from __future__ import annotations
+
+import builtins
+import keyword
+import re
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import patsy.builtins
+
+from missreg._errors import MissregError, nearest
+
+_PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+_LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s])"
+_TOKEN = re.compile(
+    r"""(?P<string>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(?P<ticked>[^`]*)`"""
+    rf"|(?<![\w.])(?P<word>{_LETTER}(?:{_LETTER}|[\d.])*)"
+)
+_STAND_IN = re.compile(r"_column(\d+)_")
+
+
+def caller_names() -> Mapping[str, Any]:
+    """The variables of the nearest frame outside this package."""
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "missreg":
+        frame = frame.f_back
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def _never(value: Any) -> bool:
+    return False
+
+
+class Scope:
+    """Resolves names, and records those of the caller's that the formulas use."""
+
+    def __init__(
+        self,
+        columns: Iterable[str],
+        names: Mapping[str, Any],
+        is_column: Callable[[Any], bool] | None = None,
+    ) -> None:
+        self.columns = dict.fromkeys(columns)
+        self.arrays: dict[str, Any] = {}  # the caller's arrays that serve as columns
+        self.used: dict[str, Any] = {}  # the caller's other objects
+        self._names = names
+        self._is_column = is_column or _never
+        self._hidden: list[tuple[str, str]] = []  # (column, as written)
+
+    def hide(self, formula: str) -> str:
+        """Replace the column names that Python could not parse by names that it can."""
+
+        def replace(match: re.Match[str]) -> str:
+            if match["ticked"] is not None:
+                return self._stand_in(self.require(match["ticked"]), match[0])
+            word = match["word"]
+            if word is None:
+                return match[0]
+            name = word
+            while name not in self.columns and "." in name:
+                name = name.rpartition(".")[0]  # a method call may follow a dotted name
+            if keyword.iskeyword(name):
+                before = formula[: match.start()].rstrip()[-1:]
+                if before and (before.isalnum() or before in "_)]'\"`"):
+                    return word  # it follows an operand, so it is the operator
+                if name not in ("True", "False", "None", "not", "lambda"):
+                    self.require(name)
+            elif name.isascii() and name.isidentifier():
+                return word
+            if name not in self.columns:
+                return word
+            return self._stand_in(name, name) + word[len(name) :]
+
+        return _TOKEN.sub(replace, formula)
+
+    def reveal(self, code: str) -> str:
+        """Undo `hide`."""
+        return _STAND_IN.sub(lambda match: self._hidden[int(match[1])][1], code)
+
+    def column(self, name: str) -> str | None:
+        """The column that an identifier stands for, if any."""
+        if hidden := _STAND_IN.fullmatch(name):
+            return self._hidden[int(hidden[1])][0]
+        if name not in self.columns and self._is_column(self._names.get(name)):
+            self.arrays[name] = self._names[name]
+        return name if name in self.columns or name in self.arrays else None
+
+    def knows(self, name: str) -> bool:
+        return name in self._names or name in _PROVIDED or hasattr(builtins, name)
+
+    def lookup(self, name: str) -> Any:
+        """The object that is meant by a name that is not a column."""
+        if name in self._names and name != "I":
+            self.used[name] = self._names[name]
+            return self._names[name]
+        return _PROVIDED[name] if name in _PROVIDED else getattr(builtins, name)
+
+    def release(self) -> None:
+        """Let go of the caller's variables, once the formulas have been parsed."""
+        self.columns |= dict.fromkeys(self.arrays)
+        self._names, self._is_column, self.arrays = dict(self.used), _never, {}
+
+    def require(self, name: str) -> str:
+        if name not in self.columns:
+            raise self.unknown(name)
+        return name
+
+    def unknown(self, name: str) -> MissregError:
+        hint = nearest(name, self.columns)
+        if len(self.columns) == 1 and re.search("[;\t]", next(iter(self.columns))):
+            hint = "The file was read as one column: give pandas.read_csv its separator, by sep=."
+        return MissregError(f"The data have no column {name!r}. {hint}")
+
+    def _stand_in(self, column: str, written: str) -> str:
+        if (column, written) not in self._hidden:
+            self._hidden.append((column, written))
+        return f"_column{self._hidden.index((column, written))}_"

@@ -1,0 +1,228 @@
+"""Read the columns that a model uses, and account for every value and row that changes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._errors import DataWarning, MissregError, listing, require_choice, warn
+from missreg._frame import text
+from missreg._frame.column import Column, read_column
+from missreg._frame.extremes import Extremes
+from missreg._frame.parts import Parts
+from missreg._frame.source import Piece, Source
+from missreg._frame.table import Table
+from missreg._types import Array
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read."""
+
+    names: list[str]
+    wrapped: Collection[str] = ()  # columns that the user has declared categorical
+    optional: Collection[str] = ()  # columns whose gaps `missing` does not concern
+    na_values: dict[str, list[Any]] = field(default_factory=dict)
+    missing: str = "ml"
+    subset: str | None = None
+    weight: str | None = None
+
+
+def gap_codes(na_values: Any, source: Source, names: list[str]) -> dict[str, list[Any]]:
+    """The `na_values` option as a list of codes for each column."""
+    if na_values is None:
+        return {}
+    if not isinstance(na_values, Mapping):
+        na_values = dict.fromkeys(names, na_values)
+    for name in na_values:
+        source.require(str(name), " for na_values")
+    lists = {str(k): list(v) if pd.api.types.is_list_like(v) else [v] for k, v in na_values.items()}
+    return {name: codes for name, codes in lists.items() if name in names}
+
+
+def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
+    """The clean table, and notes for the summary on all that was changed or left out."""
+    require_choice("missing", request.missing, ["ml", "drop", "raise"])
+    extra = [name for name in (request.subset, request.weight) if name]
+    raw = source.pieces(request.names + extra).map(partial(_read_piece, request))
+    counts, censuses = raw.total(_take_census)
+    notes = [
+        f"{name}: {counts[name]:,} values listed in na_values were read as missing."
+        for name in request.na_values
+        if counts[name]
+    ]
+    numeric = {n for n, c in censuses.items() if c.holds_numbers(n, n in request.wrapped)}
+    for name, census in censuses.items():
+        notes += _text_notes(name, census, name in numeric)
+    blanks = {name for name, census in censuses.items() if census.count("blank")} - numeric
+
+    settled = raw.map(partial(_settle, request, numeric, blanks))
+    left_out, extremes, rows = settled.total(_inspect)
+    notes += [f"Left out {_rows(count)} {why}." for why, count in left_out.items() if count]
+    if not rows:
+        raise MissregError(" ".join(["No rows are left to fit.", *notes]))
+    for name, ends in extremes.items():
+        notes += _check_extremes(name, ends)
+    return settled.map(lambda pair: pair[0]), notes
+
+
+def read_like(
+    source: Source, numeric: Mapping[str, bool], na_values: dict[str, list[Any]]
+) -> Table:
+    """Read new rows as the fitted table was read, and keep every one of them."""
+    if source.lazy:
+        raise MissregError("New rows must be in memory. Use map_partitions on a Dask frame.")
+    request = Request(list(numeric), na_values=na_values)
+    table = _read_piece(request, source.pieces(numeric).items[0])[0]
+    for name, column in table.columns.items():
+        if numeric[name]:
+            table.columns[name] = column = text.to_numbers(column, name)
+            _refuse_infinities(name, Extremes.of(column.values))
+        elif text.is_text(column):
+            table.columns[name] = text.without_blanks(column)
+    return table
+
+
+def read_labels(source: Source, name: str, tables: Parts[Table]) -> Parts[Column]:
+    """A grouping column, at the rows that `tables` kept."""
+
+    def labels(table: Table, piece: Piece) -> Column:
+        column = read_column(piece[1][name], name)
+        column = text.without_blanks(column) if text.is_text(column) else column
+        if column.labels is None:  # factorise the original, since floats merge long integers
+            column = Column(*pd.factorize(piece[1][name]))
+        column = column if table.places is None else column.take(table.places)
+        if column.missing.any():
+            raise MissregError(
+                f"The group label {name.rstrip('=')!r} is missing in "
+                f"{_rows(column.missing.sum())}. Fill it in, or leave those rows out."
+            )
+        return column
+
+    return tables.map(labels, source.pieces([name]))
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'' if count == 1 else 's'}"
+
+
+def _read_piece(request: Request, piece: Piece) -> tuple[Table, dict[str, int]]:
+    index, series = piece
+    table = Table({name: read_column(series[name], name) for name in request.names}, index)
+    if request.weight:
+        table = replace(table, weight=_numbers(series[request.weight], request.weight))
+    if request.subset:
+        mask = series[request.subset]
+        if mask.isna().any() or not mask.isin([True, False]).all():
+            raise MissregError("subset must be True or False in every row, with no gaps.")
+        table = table.where(mask.to_numpy(bool))
+    counts = {}
+    for name in set(request.na_values) & set(request.names):
+        before = table.columns[name]
+        table.columns[name] = text.without_codes(before, request.na_values[name])
+        counts[name] = int(table.columns[name].missing.sum() - before.missing.sum())
+    return table, counts
+
+
+def _numbers(series: pd.Series, name: str) -> Array:
+    if pd.api.types.is_bool_dtype(series.dtype):
+        series = series.astype("Float64")
+    return text.to_numbers(read_column(series, name), name).values
+
+
+def _take_census(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any]]:
+    columns = pair[0].columns
+    return pair[1], {name: text.Census.of(c) for name, c in columns.items() if text.is_text(c)}
+
+
+def _text_notes(name: str, census: text.Census, numeric: bool) -> list[str]:
+    gaps = ("blank", "marker") if numeric else ("blank",)
+    changes = []
+    if numeric and census.count("digits", "padded"):
+        changes.append("text was read as numbers")
+    if census.count(*gaps):
+        changes.append(
+            f"{listing(census.show(*gaps))} was read as missing ({census.count(*gaps):,})"
+        )
+    notes = [f"{name}: {', and '.join(changes)}."] if changes else []
+    if not numeric and census.count("marker"):
+        markers = census.show("marker")
+        message = (
+            f"Column {name!r} has the label {listing(markers)}, which is kept as a category. If "
+            f"it marks a gap, pass na_values={{{name!r}: {markers!r}}}. If it is a real label, "
+            "give the column a categorical dtype."
+        )
+        notes.append(warn(message, DataWarning))
+    return notes
+
+
+def _settle(
+    request: Request, numeric: set[str], blanks: set[str], pair: tuple[Table, Any]
+) -> tuple[Table, dict[str, int]]:
+    """Apply the whole table's reading rules to one piece, and choose its rows."""
+    table = pair[0]
+    table = table.with_columns(
+        {name: text.to_numbers(table.columns[name], name) for name in numeric}
+        | {name: text.without_blanks(table.columns[name]) for name in blanks}
+    )
+    left_out = {}
+
+    def leave_out(rows: Array, why: str) -> Table:
+        left_out[why] = int(np.count_nonzero(rows))
+        return table.where(~rows)
+
+    # An empty row must go first, or it would make every column look incomplete.
+    empty = np.ones(len(table), dtype=bool)
+    for column in table.columns.values():
+        empty &= column.missing
+    table = leave_out(empty, "with no value in any column of the model")
+    required = [name for name in request.names if name not in request.optional]
+    if request.missing == "drop":
+        table = leave_out(~table.observed(required), "with gaps, as missing='drop' asks")
+    elif request.missing == "raise":
+        gappy = [name for name in required if empty.any() or table.columns[name].missing.any()]
+        if gappy:
+            raise MissregError(
+                f"There are gaps in {listing(gappy)}, and missing='raise'. Use missing='ml' to "
+                "keep the incomplete rows."
+            )
+    if table.weight is not None:
+        bad = ~(np.isfinite(table.weight) & (table.weight >= 0))
+        if bad.any():
+            raise MissregError(
+                f"The weights {str(request.weight).rstrip('=')!r} are missing, negative or "
+                f"infinite in {_rows(bad.sum())}. Give every row a weight of zero or more."
+            )
+        table = leave_out(table.weight == 0, "with weight zero")
+    return table, left_out
+
+
+def _inspect(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any], int]:
+    table, left_out = pair
+    ends = {name: Extremes.of(c.values) for name, c in table.columns.items() if c.labels is None}
+    return left_out, ends, len(table)
+
+
+def _refuse_infinities(name: str, ends: Extremes) -> None:
+    if ends.infinite:
+        raise MissregError(
+            f"Column {name!r} has infinite values. Correct them, or, if they mark gaps, pass "
+            f"na_values={{{name!r}: [np.inf, -np.inf]}}."
+        )
+
+
+def _check_extremes(name: str, ends: Extremes) -> list[str]:
+    _refuse_infinities(name, ends)
+    if not (codes := ends.suspects()):
+        return []
+    message = (
+        f"Column {name!r} has {listing(codes)}, far from its other values ({ends.low:g} to "
+        f"{ends.high:g}). It is used as data. If it is a code for a gap, pass "
+        f"na_values={{{name!r}: {codes}}}."
+    )
+    return [warn(message, DataWarning)]

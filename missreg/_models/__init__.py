@@ -1,0 +1,1 @@
+"""The constructors. They wire the layers together and hold no mathematics."""

@@ -1,0 +1,210 @@
+"""What every formula model does: check its options, read its data, and be saved."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from missreg._chain.variables import Statement
+from missreg._errors import MissregError, listing, require_choice
+from missreg._formula.evaluation import ModelData
+from missreg._formula.parsing import Factor, Formula, Parser
+from missreg._formula.scope import Scope, caller_names
+from missreg._frame.column import Column
+from missreg._frame.parts import Parts
+from missreg._frame.reading import Request, gap_codes, read, read_labels
+from missreg._frame.source import Source
+from missreg._frame.table import Table
+from missreg._inference.covariance import Clusters
+from missreg._models import saved_data
+
+
+class Model:
+    """A formula on a table.
+
+    Attributes
+    ----------
+    formula : str
+    endog_names : str
+        The response.
+    exog_names : list of str
+        The coefficients.
+    """
+
+    _kind: ClassVar[str]  # its name in saved fits
+    endog_names: str
+    exog_names: list[str]
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        covariates: str | Sequence[str] = "auto",
+        auxiliary: str | Sequence[str] | None = None,
+        freq_weights: Any = None,
+        sampling_weights: Any = None,
+        na_values: Any = None,
+        subset: Any = None,
+        missing: str = "ml",
+        settings: Mapping[str, Any] | None = None,
+        columns: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`settings` and per-row `columns` are what a kind of model adds to the shared options."""
+        if isinstance(covariates, str) and "~" not in covariates:
+            require_choice("covariates", covariates, ["auto", "joint", "cellwise"])
+        else:
+            covariates = _strings("covariates", covariates)
+        if freq_weights is not None and sampling_weights is not None:
+            raise MissregError("Give freq_weights or sampling_weights, not both.")
+        weights = {"freq_weights": freq_weights, "sampling_weights": sampling_weights}
+        weighting = next((name for name, value in weights.items() if value is not None), None)
+
+        self.formula = formula
+        self._source: Source | None = Source(data)
+        source = self._source
+        self._saved: dict[str, Any] | None = None
+        self._options: dict[str, Any] = {
+            "formula": formula,
+            "covariates": covariates,
+            "auxiliary": _strings("auxiliary", auxiliary),
+            "weighting": weighting,
+            "columns": {
+                k: source.per_row(k, v) for k, v in (columns or {}).items() if v is not None
+            },
+            **(settings or {}),
+        }
+        self._scope = Scope(source.names, caller_names(), source.fits)
+        factors = self._factors()
+        for name, array in self._scope.arrays.items():
+            source.attach(name, array)
+        self._scope.release()
+
+        names = list(dict.fromkeys(name for f in factors for name in f.expression.columns))
+        needed = {n for f in factors if f not in self._optional() for n in f.expression.columns}
+        request = Request(
+            names,
+            {f.expression.columns[0] for f in factors if f.wrapped and f.expression.bare},
+            set(names) - needed,
+            gap_codes(na_values, source, names),
+            missing,
+            None if subset is None else source.row_filter(subset),
+            weighting and source.per_row(weighting, weights[weighting]),
+        )
+        tables, notes = read(source, request)
+        if weighting:
+            tables = _checked_weights(tables, weighting)
+        self._data = ModelData(tables, request.na_values, notes).including(factors)
+        self.endog_names = self._statement.formula.response.name
+
+    @cached_property
+    def _data(self) -> ModelData:
+        assert self._saved is not None
+        return saved_data.restore_data(self._saved["data"]).including(self._factors())
+
+    @cached_property
+    def _parser(self) -> Parser:
+        return Parser(self._scope)
+
+    @cached_property
+    def _statement(self) -> Statement:
+        covariates, parser = self._options["covariates"], self._parser
+        stated = [] if isinstance(covariates, str) else [parser.formula(c) for c in covariates]
+        auxiliary = [parser.variable(name) for name in self._options["auxiliary"]]
+        mode = covariates if isinstance(covariates, str) else "auto"
+        return Statement(self._parse_formula(), mode, stated, auxiliary)
+
+    def _parse_formula(self) -> Formula:
+        return self._parser.formula(self.formula)
+
+    def _factors(self) -> list[Factor]:
+        """Every factor that the model reads."""
+        return self._statement.factors
+
+    def _optional(self) -> list[Factor]:
+        """Those whose gaps the `missing` option does not concern."""
+        return self._statement.auxiliary
+
+    def _require_comparable(self, other: Model) -> None:
+        """Refuse to compare likelihoods of different responses, rows or weights."""
+        ours, theirs = self._statement.formula, other._statement.formula
+        if ours.response.expression != theirs.response.expression:
+            raise MissregError(
+                f"The fits have different responses, {self.endog_names} and {other.endog_names}, "
+                "so their likelihoods cannot be compared."
+            )
+        names = list(dict.fromkeys(n for f in theirs.factors for n in f.expression.columns))
+        known = {name for factor in self._factors() for name in factor.expression.columns}
+        if extra := [name for name in names if name not in known]:
+            raise MissregError(
+                f"{theirs.text!r} is not nested in {ours.text!r}: it uses {listing(extra)}. Call "
+                "compare_lr_test on the larger model."
+            )
+        if not self._data.same_rows_as(other._data, names):
+            raise MissregError(
+                "The fits are of different rows or weights, so their likelihoods cannot be "
+                "compared. Give both the same data, subset and weights, and avoid missing='drop'."
+            )
+
+    def _clusters(self, groups: Any) -> Clusters:
+        if self._source is None:
+            raise MissregError("A loaded model has no groups to read. Build it from its data.")
+        name = self._source.per_row("groups", groups)
+        labels: Parts[Column] = read_labels(self._source, name, self._data.tables)
+        return Clusters.of(labels)
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        if self._saved is not None:
+            data = self._saved["data"]
+            return self._saved | {"data": data if rows else data | {"table": None}}
+        return {
+            "kind": self._kind,
+            "options": self._options,
+            "response": self.endog_names,
+            "coefficients": self.exog_names,
+            "columns": list(
+                dict.fromkeys(n for f in self._factors() for n in f.expression.columns)
+            ),
+            "names": saved_data.describe_names(self._scope.used),
+            "data": saved_data.describe_data(self._data, rows),
+            "structure": self._structure(),
+        }
+
+    def _structure(self) -> dict[str, Any]:
+        """What the model learnt from the rows, beyond the surveys."""
+        raise NotImplementedError
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any], names: Mapping[str, Any]) -> Self:
+        """The model of a saved fit. No formula is evaluated until something needs it."""
+        model = cls.__new__(cls)
+        model._saved, model._source, model._options = state, None, state["options"]
+        model.formula = model._options["formula"]
+        model.endog_names, model.exog_names = state["response"], list(state["coefficients"])
+        model._scope = Scope(state["columns"], saved_data.SavedNames(state["names"], names))
+        return model
+
+
+def _strings(option: str, value: Any) -> list[str]:
+    items = [] if value is None else [value] if isinstance(value, str) else value
+    if not np.iterable(items) or not all(isinstance(item, str) for item in items):
+        raise MissregError(f"{option} must be a string or a list of strings, not {value!r}.")
+    return list(items)
+
+
+def _checked_weights(tables: Parts[Table], weighting: str) -> Parts[Table]:
+    total, rows, fractional = tables.total(
+        lambda t: (t.weights().sum(), len(t), np.count_nonzero(t.weights() % 1))
+    )
+    if weighting == "sampling_weights":  # their scale means nothing, so give them mean 1
+        return tables.map(lambda t: replace(t, weight=t.weights() * (rows / total)))
+    if fractional:
+        raise MissregError(
+            f"freq_weights count rows, but {fractional:,} of them are not whole numbers. For "
+            "survey or inverse-probability weights, use sampling_weights."
+        )
+    return tables

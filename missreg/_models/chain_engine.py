@@ -1,0 +1,183 @@
+"""What a fitted chain computes on request."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._chain.basis import independent_columns
+from missreg._chain.links import LOG_SD
+from missreg._errors import MissregError
+from missreg._estep.assembly import Assembly
+from missreg._frame.source import Source
+from missreg._inference.covariate_table import covariate_table
+from missreg._inference.prediction import Moments, covariate_expressions, predict
+from missreg._inference.profile import matrix_root, profile_limit
+from missreg._inference.solving import solve
+from missreg._types import Array
+from missreg.em._information import Curvature
+from missreg.em._loop import Settings, Solution
+from missreg.em._progress import Progress
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """All the parameters and their covariance, on the internal scale."""
+
+    params: Array
+    covariance: Array
+    inflation: float  # of the residual variance, in a small sample
+    llf: float
+
+
+class ChainEngine:
+    """Holds a fresh `optimum` with its `solution`, or else the `saved` state of one."""
+
+    def __init__(
+        self,
+        model: Any,
+        optimum: Optimum | None = None,
+        solution: Solution | None = None,
+        saved: dict[str, Any] | None = None,
+    ) -> None:
+        self.model, self._solution, self._saved = model, solution, saved
+        if optimum is not None:
+            self.optimum = optimum
+
+    @property
+    def assembly(self) -> Assembly:
+        return self.model._assembly
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        saved, assembly = self._saved, self.assembly
+        assert saved is not None
+        scale = assembly.chain.scale
+        same = scale.labels == saved["labels"]
+        if same:
+            params, root = scale.from_user(saved["values"]), scale.shrink(saved["root"])
+        if same and assembly.data.rows is not None:
+            llf = assembly.problem().e_step(params)[1] + assembly.llf_shift
+            same = bool(np.isclose(llf, saved["llf"], rtol=1e-7, atol=1e-3))
+        if not same:
+            raise MissregError(
+                "The saved estimates do not reproduce their likelihood. A function that the "
+                "formula calls has probably changed: restore it, or refit."
+            )
+        return Optimum(params, root @ root.T, saved["inflation"], saved["llf"])
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        if self._solution is not None and self._solution.curvature is not None:
+            return self._solution.curvature
+        problem, params = self.assembly.problem(), self.optimum.params
+        expected = problem.e_step(params)[0]
+        complete = problem.complete_information(expected, params)
+        missing = problem.missing_information(expected, params)
+        return Curvature(complete, missing, problem.information_floor(expected))
+
+    def state(self, rows: bool) -> dict[str, Any]:
+        estimates = self._saved
+        if estimates is None:
+            scale, optimum = self.assembly.chain.scale, self.optimum
+            estimates = {
+                "labels": scale.labels,
+                "values": scale.to_user(optimum.params),
+                # A root loses half as many digits as the covariance would on the way back.
+                "root": scale.stretch(matrix_root(optimum.covariance)),
+                "inflation": optimum.inflation,
+                "llf": optimum.llf,
+            }
+        return {"model": self.model._state(rows), "estimates": estimates}
+
+    def frame(self, name: str) -> pd.DataFrame:
+        return self._history() if name == "history" else self._covariate_params()
+
+    def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]:
+        assembly, optimum = self.assembly, self.optimum
+        if data is None:
+            table = assembly.data.table
+        else:
+            table = assembly.data.read_new(Source(data), covariate_expressions(assembly))
+        moments = predict(assembly, optimum.params, optimum.covariance if errors else None, table)
+        return replace(moments, variance=moments.variance * optimum.inflation), table.index
+
+    def response(self) -> Array:
+        expression = self.model._statement.formula.response.expression
+        return expression.evaluate(self.assembly.data.table).values
+
+    def profile(self, deviances: Array) -> Array:
+        """How far below and above its estimate each coefficient's profile limits lie."""
+        problem, params = self.assembly.problem(), self.optimum.params
+        root = matrix_root(self.curvature.covariance())
+
+        def objective(at: Array) -> tuple[float, Array]:
+            with np.errstate(all="ignore"):
+                expected, llf = problem.e_step(at)
+                return llf, problem.score(expected, at)
+
+        rows = zip(self.assembly.combinations, deviances, strict=True)
+        return np.array(
+            [
+                [s * profile_limit(objective, params, root, s * c, d) for s in (-1, 1)]
+                for c, d in rows
+            ]
+        )
+
+    def restricted_llf(self, other: ChainEngine) -> tuple[float, int]:
+        """Refit the other formula in place of ours, with every other link unchanged."""
+        ours, formula = self.assembly, other.model._statement.formula
+        self.model._require_comparable(other.model)
+        specs = list(ours.specs)
+        specs[ours.position] = replace(specs[ours.position], terms=formula.terms)
+        not_nested = MissregError(
+            f"{formula.text!r} is not nested in {self.model.formula!r}. Call compare_lr_test on "
+            "the larger model, and write an incomplete covariate the same way in both."
+        )
+        data, variables = ours.data.including(formula.predictors), ours.sources.variables
+        modelled = {v.expression.columns[0] for v in variables.values() if v.expression.bare}
+        for expression in (factor.expression for factor in formula.predictors):
+            gappy = {n for n in expression.columns if data.column_survey(n).gaps}
+            if expression.code not in variables and gappy - modelled:
+                raise not_nested
+        smaller = Assembly(data, specs, spare=ours.specs[ours.position].terms)
+        larger, k = smaller.design.spare, len(smaller.coding.names)
+        assert larger is not None
+        both = np.hstack([larger, smaller.design.matrices[smaller.position][:, :k]])
+        rank = len(independent_columns(both, smaller.pilot.gram.sum(axis=0)))
+        if not k < rank == larger.shape[1]:
+            raise not_nested
+        solution = solve(smaller, Settings(), Progress(False))
+        if not solution.converged:
+            raise MissregError("The restricted model did not converge. Use wald_test instead.")
+        return solution.point.llf + smaller.llf_shift, rank - k
+
+    def _history(self) -> pd.DataFrame:
+        assembly, solution = self.assembly, self._solution
+        assert solution is not None
+        scale, own = assembly.chain.scale, assembly.chain.span_of(assembly.outcome)
+        values, labels = scale.to_user(solution.path), scale.labels
+        names = [f"{variable} ~ {label}" for variable, label in labels]
+        for j in range(own.start, own.stop):
+            names[j] = labels[j][1]
+        if names[own.stop - 1] == LOG_SD:
+            names[own.stop - 1], values[:, own.stop - 1] = (
+                "scale",
+                np.exp(2 * values[:, own.stop - 1]),
+            )
+        order = np.r_[own, : own.start, own.stop : len(names)]
+        table = np.column_stack([solution.llfs + assembly.llf_shift, values[:, order]])
+        index = pd.RangeIndex(len(table), name="iteration")
+        return pd.DataFrame(table, index, ["llf", *(names[j] for j in order)])
+
+    def _covariate_params(self) -> pd.DataFrame:
+        chain, curvature = self.assembly.chain, self.curvature
+        pairs = zip(chain.links, chain.spans, strict=True)
+        links = [(link, span) for link, span in pairs if link is not self.assembly.outcome]
+        return covariate_table(
+            links, self.optimum.params, self.optimum.covariance, curvature.undefined()
+        )

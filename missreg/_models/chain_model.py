@@ -1,0 +1,223 @@
+"""Fitting a model whose formula is one link of a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from missreg._chain.rules import infer_links
+from missreg._errors import MissregError
+from missreg._estep.assembly import Assembly, Choices
+from missreg._inference import covariance as estimators
+from missreg._inference.solving import convergence_notes, refit, row_scores, solve
+from missreg._models import notes
+from missreg._models.base import Model
+from missreg._models.chain_engine import ChainEngine, Optimum
+from missreg._results.record import Record
+from missreg._results.results import Results
+from missreg._types import Array
+from missreg.em._information import Curvature, supplemented_information
+from missreg.em._loop import Settings, Solution
+from missreg.em._progress import Progress
+
+
+class ChainModel(Model):
+    """A regression whose incomplete covariates have links of their own."""
+
+    _title: ClassVar[str]
+    _results: ClassVar[type[Results]]
+    _engine = ChainEngine
+
+    def __init__(self, formula: str, data: Any, **options: Any) -> None:
+        super().__init__(formula, data, **options)
+        self.exog_names = list(self._assembly.coding.names)
+
+    def fit(
+        self,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool = False,
+        start_params: Any = None,
+        maxiter: int = Settings.maxiter,
+        tol: float = Settings.tol,
+        accelerate: bool = True,
+        progress: bool | None = None,
+    ) -> Any:
+        """Maximise the likelihood of everything that was observed.
+
+        Parameters
+        ----------
+        cov_type : {"louis", "HC0", "cluster", "bootstrap", "sem"}, optional
+            The default is "louis", or "HC0" with sampling weights.
+        cov_kwds : dict, optional
+            ``groups`` and ``use_correction`` for "cluster"; ``nrep``, ``seed`` and ``groups`` for
+            "bootstrap".
+        small_sample : bool
+            Scale the covariance by n/(n - k), and use t on (n - k)(1 - fmi) degrees of freedom.
+        start_params : array_like, optional
+            Starting values for the formula's coefficients.
+        maxiter : int
+            The most steps to take.
+        tol : float
+            Stop when the maximum is within this many standard errors.
+        accelerate : bool
+            False gives plain EM.
+        progress : bool, optional
+            Show progress. The default shows it for a long fit, on a terminal or in a notebook.
+
+        Returns
+        -------
+        Results
+        """
+        sampled = self._options["weighting"] == "sampling_weights"
+        cov_type = ("HC0" if sampled else "louis") if cov_type is None else cov_type
+        options = estimators.check_options(cov_type, cov_kwds)
+        if sampled and cov_type in ("louis", "sem"):
+            raise MissregError(
+                f"cov_type={cov_type!r} takes weights for counts of rows, which sampling weights "
+                "are not. Use 'HC0', 'cluster' or 'bootstrap'."
+            )
+        if options.get("groups") is not None:
+            options["groups"] = self._clusters(options["groups"])
+        settings, assembly = Settings(maxiter, tol, accelerate), self._assembly
+        with Progress(progress) as display:
+            display.update("reading the rows")
+            solution = solve(assembly, settings, display, start_params)
+            remarks = convergence_notes(solution, settings)
+            assert solution.curvature is not None
+            louis = solution.curvature.covariance()
+            if not solution.curvature.is_maximum:
+                louis[:] = np.nan
+            covariance, said, clusters = self._covariance(
+                cov_type, options, solution, louis, display
+            )
+
+        record = self._record(solution, cov_type, louis)
+        inflation = record.nobs / record.df_resid if small_sample else 1.0
+        corrected = cov_type == "cluster" and options.get("use_correction", True)
+        if corrected:
+            covariance *= clusters / (clusters - 1) * (record.nobs - 1) / record.df_resid
+        else:
+            covariance = covariance * inflation
+        if small_sample:
+            record.freedom = {
+                "rule": "small sample",
+                "df": min(record.df_resid, clusters - 1) if clusters else record.df_resid,
+                "complete": solution.curvature.complete_covariance(assembly.combinations),
+                "observed": record.covariance,
+            }
+        record.covariance = self._block(covariance)
+        record.likelihood = (
+            "pseudo" if sampled else "full" if cov_type in ("louis", "sem") else "doubted"
+        )
+        record.notes = [
+            *remarks,
+            *said,
+            *notes.on_inference(record, self._options["weighting"]),
+            *notes.on_boundaries(assembly, solution),
+            *self._data.notes,
+            *notes.on_rows(assembly),
+        ]
+        optimum = Optimum(solution.point.params, covariance, inflation, record.llf)
+        return self._results(self, record, ChainEngine(self, optimum, solution))
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        choices = None
+        if self._saved is not None:
+            structure = self._saved["structure"]
+            choices = Choices(structure["standardisers"], structure["predictors"])
+        return Assembly(self._data, infer_links(self._statement, self._data.surveys), choices)
+
+    def _structure(self) -> dict[str, Any]:
+        choices = self._assembly.choices
+        return {"standardisers": choices.standardisers, "predictors": choices.columns}
+
+    def _block(self, covariance: Array) -> Array:
+        """The coefficients' block, on the user's scale."""
+        span = self._assembly.coefficients
+        matrix = self._assembly.combinations[:, span]
+        return matrix @ covariance[span, span] @ matrix.T
+
+    def _covariance(
+        self,
+        kind: str,
+        options: dict[str, Any],
+        solution: Solution,
+        louis: Array,
+        display: Progress,
+    ) -> tuple[Array, list[str], int]:
+        """The covariance of all parameters, notes on it, and the number of clusters or zero."""
+        assembly, point, groups = self._assembly, solution.point, options.get("groups")
+        replicated = self._options["weighting"] != "sampling_weights"
+        if kind == "louis":
+            return louis, ["Standard errors are Louis', from the observed information."], 0
+        if kind == "sem":
+            problem = assembly.problem()
+            complete = problem.complete_information(point.expected, point.params)
+            missing = supplemented_information(
+                lambda params: problem.m_step(problem.e_step(params)[0], params),
+                point.params,
+                complete,
+            )
+            curvature = Curvature(complete, missing, problem.information_floor(point.expected))
+            return curvature.covariance(), ["Standard errors are by supplemented EM."], 0
+        if kind == "bootstrap":
+            rng, nrep = np.random.default_rng(options.get("seed", 0)), options.get("nrep", 500)
+            samples = estimators.resampled_weights(self._data.table, groups, replicated, rng)
+            again = partial(refit, assembly, point.params)
+            draws, said = estimators.bootstrap(again, samples, nrep, display)
+            unit = f"the {groups.count:,} clusters" if groups else "rows"
+            said.insert(
+                0, f"Standard errors are from {len(draws):,} bootstrap resamples of {unit}."
+            )
+            return np.cov(draws.T), said, groups.count if groups else 0
+        scores = row_scores(assembly, point.params)
+        if kind == "HC0":
+            meat = estimators.row_meat(self._data.tables, scores, replicated)
+            return louis @ meat @ louis, ["Standard errors are sandwich estimates (HC0)."], 0
+        meat, count = estimators.cluster_meat(self._data.tables, scores, options["groups"])
+        return louis @ meat @ louis, [f"Standard errors allow for {count:,} clusters."], count
+
+    def _record(self, solution: Solution, cov_type: str, louis: Array) -> Record:
+        assembly, curvature = self._assembly, solution.curvature
+        assert curvature is not None
+        user = assembly.chain.scale.to_user(solution.point.params)
+        observed = self._block(louis)
+        complete = curvature.complete_covariance(assembly.combinations)
+        fmi = 1 - np.diag(complete) / np.diag(observed)
+        counted = self._options["weighting"] == "freq_weights"
+        _, nobs, whole = assembly.coverage.weights if counted else assembly.coverage.rows
+        k = len(self.exog_names)
+        constant = assembly.has_constant(solution.point.expected)
+        return Record(
+            title=self._title,
+            names=list(self.exog_names),
+            params=user[assembly.coefficients],
+            covariance=observed,
+            terms=assembly.coding.terms,
+            effects=assembly.coding.effects,
+            fmi=np.where(fmi < 1e-12, 0.0, fmi),
+            llf=float(solution.point.llf + assembly.llf_shift),
+            # statsmodels does not count the residual variance.
+            parameters=assembly.chain.size - 1,
+            nobs=float(nobs),
+            nobs_complete=float(whole),
+            df_model=float(k - constant),
+            df_resid=float(nobs - k),
+            converged=bool(solution.converged),
+            rate=curvature.rate,
+            steps=len(solution.llfs) - 1,
+            cov_type=cov_type,
+            variables=notes.variable_rows(assembly.specs, self._factors(), self._data.surveys),
+            notes=[],
+            values=self._values(solution, user, constant),
+        )
+
+    def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
+        """What this kind of model reports beside its coefficients."""
+        raise NotImplementedError

@@ -1,0 +1,44 @@
+"""Open a saved fit."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from typing import Any
+
+from missreg._formula.scope import caller_names
+from missreg._models.linear import OLS
+from missreg._results import storage
+from missreg._results.record import Record
+
+_MODELS: dict[str, Any] = {model._kind: model for model in (OLS,)}
+
+
+def load(fname: storage.Target) -> Any:
+    """Read a fit written by its ``save`` method, in this release or an earlier one.
+
+    Loading runs no code from the file. Predicting evaluates the saved formula, which is code, so
+    predict only from files that you trust. A function of your own that the formula calls must be
+    importable, or be defined where you call `load`.
+
+    Parameters
+    ----------
+    fname : path or binary file
+
+    Returns
+    -------
+    Results
+    """
+    state, caller = storage.read(fname), caller_names()
+    try:
+        mine = {name: caller[name] for name in state["model"]["names"] if name in caller}
+        names = ChainMap(mine, vars(sys.modules["__main__"]))
+        model = _MODELS[state["model"]["kind"]]._restore(state["model"], names)
+        engine = model._engine(model, saved=state["estimates"])
+        return model._results(model, Record(**state["record"]), engine)
+    except (KeyError, TypeError) as error:
+        raise storage.damaged(error) from error
+
+
+# Pickles refer to this function by module and name, so they must get the public one.
+load.__module__ = "missreg"

@@ -1,0 +1,40 @@
+"""Let other packages' table makers read our results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from missreg._results.results import Results
+
+
+def _for_stargazer(results: Results) -> dict[str, Any]:
+    limits = results.conf_int()
+    return {
+        "dependent_variable": results.model.endog_names,
+        "cov_names": results.params.index.to_numpy(),
+        "cov_values": results.params,
+        "cov_std_err": results.bse,
+        "p_values": results.pvalues,
+        "conf_int_low_values": limits[0],
+        "conf_int_high_values": limits[1],
+        "nobs": results.nobs,
+        "degree_freedom": results.df_model,
+        "degree_freedom_resid": results.df_resid,
+        "r2": getattr(results, "rsquared", None),
+        "r2_adj": getattr(results, "rsquared_adj", None),
+        # From the likelihood: the spread of `resid` would count the unknown covariates too.
+        "resid_std_err": results.scale**0.5 if hasattr(results, "rsquared") else None,
+        "f_statistic": None,
+        "f_p_value": None,
+        "pseudo_r2": None,
+    }
+
+
+def register() -> None:
+    """Tell stargazer about our results, if it is installed."""
+    try:
+        from stargazer.translators import register_class
+
+        register_class(Results, _for_stargazer)
+    except ImportError:
+        pass

@@ -1,0 +1,279 @@
+"""Coefficients with a covariance, and the Wald inference that follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+from statsmodels.stats import contrast
+
+from missreg._errors import MissregError, nearest
+from missreg._formula.coding import parse_hypothesis
+from missreg._results.freedom import Freedom, variances
+from missreg._types import Array
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise MissregError(f"alpha must lie between 0 and 1, not {alpha!r}. For 95%, use 0.05.")
+
+
+def quantile(alpha: float, df: Array | None) -> Any:
+    check_alpha(alpha)
+    return stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df)
+
+
+class Estimates:
+    """The part of a results object that statsmodels' users know by heart."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        params: Array,
+        covariance: Array,
+        df_resid: float,
+        freedom: Freedom | None = None,
+        terms: Mapping[str, Sequence[int]] | None = None,
+        effects: Mapping[str, tuple[Sequence[Any], Array]] | None = None,
+    ) -> None:
+        self._names, self._params, self._covariance = pd.Index(names), params, covariance
+        self._freedom, self._effects = freedom, effects or {}
+        self._terms = terms or {name: (j, j + 1) for j, name in enumerate(names)}
+        self.df_resid = df_resid
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use t and F, rather than z and chi-squared."""
+        return self._freedom is not None
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._series(self._params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(np.sqrt(np.diag(self._covariance)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        size, df = np.abs(self.tvalues.to_numpy()), self._df()
+        return self._series(2 * (stats.norm.sf(size) if df is None else stats.t.sf(size, df)))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Lower limits in column 0 and upper limits in column 1.
+        """
+        half = quantile(alpha, self._df()) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return pd.DataFrame(self._covariance.copy(), self._names, self._names)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> contrast.ContrastResults:
+        """Test each of some linear hypotheses on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"iq = 0.5, x = z"``, a matrix R for R b = 0, or a pair (R, q).
+        use_t : bool, optional
+            Use t rather than z. The default is `use_t`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        rows, targets = parse_hypothesis(r_matrix, list(self._names))
+        effect, sd = rows @ self._params, np.sqrt(variances(rows, self._covariance))
+        ratio = (effect - targets) / sd
+        if not (self.use_t if use_t is None else use_t):
+            return contrast.ContrastResults(
+                effect=effect, sd=sd, statistic=ratio, distribution="norm", df_denom=self.df_resid
+            )
+        df: Any = self.df_resid if self._freedom is None else self._freedom.each(rows)
+        df = float(df[0]) if np.shape(df) == (1,) else df
+        return contrast.ContrastResults(effect=effect, sd=sd, t=ratio, df_denom=df)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> contrast.ContrastResults:
+        """Test some linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`.
+        use_f : bool, optional
+            Use F rather than chi-squared. The default is `use_t`.
+        scalar : bool
+            Give the statistic as a number rather than a 1-by-1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        rows, targets = _independent(*parse_hypothesis(r_matrix, list(self._names)))
+        count, covariance = len(rows), rows @ self._covariance @ rows.T
+        sd = np.sqrt(np.diag(covariance))
+        ratio, correlation = (rows @ self._params - targets) / sd, covariance / sd / sd[:, None]
+        statistic: Any = np.nan
+        if np.isfinite(correlation).all():
+            if np.linalg.eigvalsh(correlation)[0] < 1e-14:
+                raise MissregError(
+                    f"These {count} hypotheses cannot be tested jointly: their covariance is "
+                    "singular, as it is with fewer clusters or resamples than that. Test fewer."
+                )
+            statistic = float(ratio @ np.linalg.solve(correlation, ratio))
+        statistic = statistic if scalar else np.array([[statistic]])
+        if not (self.use_t if use_f is None else use_f):
+            return contrast.ContrastResults(
+                statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
+            )
+        df, factor = (self.df_resid, 1.0) if self._freedom is None else self._freedom.joint(rows)
+        return contrast.ContrastResults(F=factor * statistic / count, df_num=count, df_denom=df)
+
+    def f_test(self, r_matrix: Any) -> contrast.ContrastResults:
+        """`wald_test` with the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> contrast.WaldTestResults:
+        """Test all the columns of each term together.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (str, hypothesis), optional
+            More tests, each with its name.
+        combine_terms : list of str, optional
+            For each string, also test together all the terms whose names contain it.
+        scalar : bool
+            As for `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        identity = np.eye(len(self._params))
+        terms = [(name, identity[a:b]) for name, (a, b) in self._terms.items()]
+        tests = [(name, rows) for name, rows in terms if len(rows) > 1 or not skip_single]
+        for part in combine_terms or []:
+            if not (found := [rows for name, rows in terms if part in name]):
+                raise MissregError(f"No term contains {part!r}. {nearest(part, self._terms)}")
+            tests.append((part, np.vstack(found)))
+        tests += extra_constraints or []
+        table = []
+        for _, hypothesis in tests:
+            test = self.wald_test(hypothesis, scalar=scalar)
+            counts = [test.df_num, test.df_denom] if self.use_t else [test.df_denom]
+            table.append([test.statistic, float(test.pvalue), *counts])
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]
+        frame = pd.DataFrame(table, [name for name, _ in tests], columns)
+        return contrast.WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> contrast.MultiCompResult:
+        """Compare each pair of levels of a categorical term.
+
+        Parameters
+        ----------
+        term_name : str
+            A categorical main effect, as `wald_test_terms` names it.
+        method : str or list of str
+            Corrections for multiple tests, from statsmodels' ``multipletests``.
+        alpha : float
+            The level for rejecting.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            The table is its ``result_frame``.
+        """
+        if term_name not in self._effects:
+            hint = nearest(term_name, self._effects) if self._effects else "The formula has none."
+            raise MissregError(f"{term_name!r} is not a categorical main effect. {hint}")
+        levels, coding = self._effects[term_name]
+        labels = levels if factor_labels is None else factor_labels
+        if len(labels) != len(levels):
+            raise MissregError(f"factor_labels needs {len(levels)} labels for {term_name}.")
+        pairs = list(combinations(range(len(levels)), 2))
+        rows = np.zeros((len(pairs), len(self._params)))
+        rows[:, slice(*self._terms[term_name])] = [coding[j] - coding[i] for i, j in pairs]
+        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
+        frame = contrast.t_test_multi(self, rows, method, alpha, contrast_names=names)
+        return contrast.MultiCompResult(
+            result_frame=frame,
+            contrasts=rows,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding,
+        )
+
+    def _df(self) -> Array | None:
+        return None if self._freedom is None else self._freedom.each(np.eye(len(self._params)))
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+
+def _independent(rows: Array, targets: Array) -> tuple[Array, Array]:
+    """Drop the hypotheses that follow from the others."""
+    triangle, order = linalg.qr(
+        (rows / np.abs(rows).max(axis=1)[:, None]).T, mode="r", pivoting=True
+    )
+    keep = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-12)])
+    if len(keep) < len(rows):
+        solution = np.linalg.lstsq(rows[keep], targets[keep], rcond=None)[0]
+        if not np.allclose(rows @ solution, targets):
+            raise MissregError("The hypotheses contradict each other. Remove one of them.")
+    return rows[keep], targets[keep]

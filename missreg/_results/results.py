@@ -1,0 +1,325 @@
+"""The results of a regression."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from missreg._errors import ConvergenceWarning, MissregError, listing, require_choice, warn
+from missreg._inference.prediction import Moments
+from missreg._results import storage
+from missreg._results.estimates import Estimates, quantile
+from missreg._results.freedom import SmallSample
+from missreg._results.prediction import Prediction
+from missreg._results.record import Record
+from missreg._results.summary import Fact, coefficient_table, facts_table, gaps_table
+from missreg._results.tables import Report, TextTable, number
+from missreg._types import Array
+
+_RULES: dict[str, Any] = {"small sample": SmallSample}
+_FRAMES = ("history", "covariate_params")
+
+
+class Engine(Protocol):
+    """The numerical side of a fit, for whatever is computed after it."""
+
+    def frame(self, name: str) -> pd.DataFrame: ...
+
+    def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]: ...
+
+    def response(self) -> Array: ...
+
+    def profile(self, deviances: Array) -> Array: ...
+
+    def restricted_llf(self, other: Any) -> tuple[float, int]: ...
+
+    def state(self, rows: bool) -> dict[str, Any]: ...
+
+
+class Results(Estimates):
+    """A fitted model. docs/interface.md lists the attributes."""
+
+    def __init__(self, model: Any, record: Record, engine: Engine) -> None:
+        rule = dict(record.freedom or {})
+        freedom = _RULES[rule.pop("rule")](**rule) if rule else None
+        super().__init__(
+            record.names,
+            record.params,
+            record.covariance,
+            record.df_resid,
+            freedom,
+            record.terms,
+            record.effects,
+        )
+        self._record, self._engine = record, engine
+        self.model = model
+        self.llf = record.llf
+        self.nobs = record.nobs
+        self.nobs_complete = record.nobs_complete
+        self.df_model = record.df_model
+        self.converged = record.converged
+        self.convergence_rate = record.rate
+        self.cov_type = record.cov_type
+
+    @property
+    def scale(self) -> float:
+        """The residual variance."""
+        return self._record.values["scale"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the parameters of all links. NaN under sampling weights."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counted as for `aic`."""
+        return self._criterion(np.log(self.nobs))
+
+    @property
+    def fmi(self) -> pd.Series:
+        """Each coefficient's fraction of missing information."""
+        return self._series(self._record.fmi)
+
+    @property
+    def covariate_params(self) -> pd.DataFrame:
+        """Estimates and standard errors of the other links."""
+        return self._frame("covariate_params").copy()
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The log-likelihood and the parameters, at the start and after each step."""
+        return self._frame("history").copy()
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected response of each fitted row, given its observed covariates."""
+        return self._fitted.copy()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`; NaN where the response is missing."""
+        return self._engine.response() - self._fitted
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """The expected response, given the covariates that each row has.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            New rows, which may have gaps. The default is the fitted rows.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of the rows.
+        """
+        moments, index = self._engine.predict(exog, errors=False)
+        return pd.Series(moments.mean, index)
+
+    def get_prediction(self, exog: Any = None) -> Prediction:
+        """Predictions with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        df = self._df()
+        return Prediction(
+            *self._engine.predict(exog, errors=True), None if df is None else df.min()
+        )
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"wald", "profile"}
+            Symmetric intervals from the standard errors, or profile-likelihood intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Lower limits in column 0 and upper limits in column 1.
+        """
+        require_choice("method", method, ["wald", "profile"])
+        if method == "wald":
+            return super().conf_int(alpha)
+        self._require_likelihood("A profile interval")
+        df = self._df()
+        deviances = quantile(alpha, df) ** 2 * np.ones(len(self._params))
+        if df is not None:  # with nothing missing, this gives exactly the t interval
+            deviances = df * self.nobs / self.df_resid * np.log1p(deviances / df)
+        limits = pd.DataFrame(self._params[:, None] + self._engine.profile(deviances), self._names)
+        if failed := list(limits.index[limits.isna().any(axis=1)]):
+            message = f"The profile of {listing(failed)} could not be followed, so a limit is NaN."
+            warn(f"{message} Use method='wald', or a bootstrap.", ConvergenceWarning)
+        return limits
+
+    def compare_lr_test(self, restricted: Results) -> tuple[float, float, float]:
+        """Test a smaller formula against this one, by the likelihood ratio.
+
+        The smaller formula is refitted under this fit's covariate model, so that both
+        likelihoods describe the same variables.
+
+        Parameters
+        ----------
+        restricted : Results
+            A fit of a nested formula to the same data.
+
+        Returns
+        -------
+        lr_stat, p_value, df_diff : float
+        """
+        if type(restricted) is not type(self):
+            raise MissregError("compare_lr_test needs another missreg fit of the same kind.")
+        self._require_likelihood("A likelihood-ratio test")
+        llf, df = self._engine.restricted_llf(restricted._engine)
+        if llf > self.llf + 1e-6 + 1e-12 * abs(llf):
+            raise MissregError(
+                "The restricted model has the higher likelihood, so this fit is at a local "
+                "maximum. Refit it with start_params taken from the restricted fit."
+            )
+        statistic = max(2 * (self.llf - llf), 0.0)
+        return statistic, float(stats.chi2.sf(statistic, df)), float(df)
+
+    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Report:
+        """The fit as tables.
+
+        Parameters
+        ----------
+        title : str, optional
+            Replaces the heading.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        record = self._record
+        steps = f"{record.steps:,} step{'s' * (record.steps != 1)}"
+        left = [
+            ("Dep. Variable", self.model.endog_names),
+            *self._model_facts(),
+            ("Std. errors", {"louis": "Louis", "sem": "SEM"}.get(self.cov_type, self.cov_type)),
+            ("Converged", f"yes, in {steps}" if self.converged else f"NO, after {steps}"),
+        ]
+        if np.isfinite(self.convergence_rate):
+            left.append(("EM rate", f"{self.convergence_rate:.3f}"))
+        left += [("Df Model", f"{self.df_model:,.0f}"), ("Df Residuals", f"{self.df_resid:,.0f}")]
+        right = [
+            ("Rows used", f"{self.nobs:,.0f}"),
+            ("Complete rows", f"{self.nobs_complete:,.0f}"),
+        ]
+        right += self._fit_facts()
+        if record.likelihood == "pseudo":
+            right.append(("Log-pseudolikelihood", f"{self.llf:.3f}"))
+        else:
+            right.append(("Log-Likelihood", f"{self.llf:.3f}"))
+            right += [("AIC", f"{self.aic:.1f}"), ("BIC", f"{self.bic:.1f}")]
+        tables = [
+            facts_table(title or record.title, left, right),
+            coefficient_table(self, alpha, self._extra_columns()),
+            *self._extra_tables(),
+            gaps_table(record.variables),
+        ]
+        return Report(tables, record.notes)
+
+    def save(self, fname: storage.Target, remove_data: bool = False) -> None:
+        """Write the fit to a file that `missreg.load` reads, in this release and later ones.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            Leave out the fitted rows. The fit can still summarise, test and predict new rows.
+        """
+        for name in _FRAMES:
+            self._frame(name)
+        storage.write({"record": vars(self._record), **self._engine.state(not remove_data)}, fname)
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[io.BytesIO]]:
+        import missreg  # a pickle must name only what will never move
+
+        saved = io.BytesIO()
+        self.save(saved)
+        return missreg.load, (saved,)
+
+    def __deepcopy__(self, memo: Any) -> Results:
+        return type(self)(self.model, self._record, self._engine)
+
+    __copy__ = lambda self: self.__deepcopy__(None)  # noqa: E731
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _model_facts(self) -> list[Fact]:
+        return [("Method", "ML by EM")]
+
+    def _fit_facts(self) -> list[Fact]:
+        return [("Residual SD", number(np.sqrt(self.scale)))]
+
+    def _extra_columns(self) -> dict[str, list[str]]:
+        df = self._df()
+        columns = {} if df is None else {"df": [f"{v:.1f}" if v < 1e3 else f"{v:.0f}" for v in df]}
+        return columns | {"FMI": [f"{value:.2f}" for value in self._record.fmi]}
+
+    def _extra_tables(self) -> list[TextTable]:
+        return []
+
+    @cached_property
+    def _fitted(self) -> pd.Series:
+        return self.predict()
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        if name not in self._record.frames:
+            self._record.frames[name] = self._engine.frame(name)
+        return self._record.frames[name]
+
+    def _criterion(self, penalty: float) -> float:
+        if self._record.likelihood == "pseudo":
+            return np.nan
+        return -2 * self.llf + penalty * self._record.parameters
+
+    def _require_likelihood(self, what: str) -> None:
+        if not self.converged:
+            raise MissregError(f"{what} needs a converged fit. Raise maxiter.")
+        if self._record.likelihood == "pseudo":
+            raise MissregError(f"{what} is not valid with sampling weights. Use Wald inference.")
+        if self._record.likelihood == "doubted":
+            warn(f"{what} trusts the likelihood, and ignores cov_type={self.cov_type!r}.")
+
+
+class OLSResults(Results):
+    """A fitted linear regression."""
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the response's model-implied variance that the covariates explain."""
+        return self._record.values["rsquared"]
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the number of coefficients."""
+        return 1 - (1 - self.rsquared) * (self.df_model + self.df_resid) / self.df_resid
+
+    def _fit_facts(self) -> list[Fact]:
+        return [("R-squared (implied)", f"{self.rsquared:.3f}"), *super()._fit_facts()]

@@ -1,0 +1,45 @@
+"""The tables that summaries share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
+
+from missreg._results.estimates import Estimates
+from missreg._results.tables import TextTable, number
+
+Fact = tuple[str, str]
+
+
+def facts_table(title: str, left: Sequence[Fact], right: Sequence[Fact]) -> TextTable:
+    def cells(fact: Fact | None) -> list[str]:
+        return [f"{fact[0]}:", fact[1]] if fact else ["", ""]
+
+    rows = [cells(a) + cells(b) for a, b in zip_longest(left, right)]
+    return TextTable(rows, "lrlr", header=False, title=title)
+
+
+def coefficient_table(
+    estimates: Estimates, alpha: float, extra: Mapping[str, Sequence[str]]
+) -> TextTable:
+    letter, limits = "t" if estimates.use_t else "z", estimates.conf_int(alpha)
+    columns = {
+        "": [str(name) for name in estimates.params.index],
+        "coef": [number(value) for value in estimates.params],
+        "std err": [number(value, 3) for value in estimates.bse],
+        letter: [
+            f"{value:.3f}" if abs(value) < 1e3 else f"{value:.3g}" for value in estimates.tvalues
+        ],
+        f"P>|{letter}|": [f"{value:.3f}" for value in estimates.pvalues],
+        f"[{alpha / 2:g}": [number(value, 3) for value in limits[0]],
+        f"{1 - alpha / 2:g}]": [number(value, 3) for value in limits[1]],
+        **extra,
+    }
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    return TextTable(rows, "l" + "r" * (len(columns) - 1))
+
+
+def gaps_table(variables: Sequence[tuple[str, int, int, str]]) -> TextTable:
+    """`variables` holds each one's name, gaps, rows and distribution."""
+    rows = [[name, f"{gaps:,}", f"{gaps / n:.1%}", law] for name, gaps, n, law in variables]
+    return TextTable([["Variable", "Gaps", "Share", "Distribution"], *rows], "lrrl")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -71,6 +72,8 @@ class ModelData:
         pooled = list(dict.fromkeys(pooled))
         if pooled and not self.tables.in_memory:
             raise pooled_error(next(e for e in new if e.code == pooled[0]), "on Dask partitions")
+        for factor in factors:
+            _refuse_dates(factor, surveys.get(factor.expression.code))
         notes = [note for e in reversed(new) for note in _check(e, surveys[e.code])]
         return replace(
             self,
@@ -108,6 +111,16 @@ def pooled_error(expression: Expression, where: str) -> MissregError:
 def _survey(most: Mapping[Expression, int], table: Table) -> tuple[dict[str, Survey], list[str]]:
     surveys = {e.code: Survey.of(e.evaluate(table), count) for e, count in most.items()}
     return surveys, [e.code for e in most if not e.bare and not e.is_rowwise(table)]
+
+
+def _refuse_dates(factor: Factor, survey: Survey | None) -> None:
+    if factor.wrapped or survey is None or survey.order is not None or not survey.values:
+        return
+    if isinstance(survey.values[0], datetime.date | datetime.timedelta):
+        raise MissregError(
+            f"{factor.name!r} holds dates or durations, which could be meant as numbers or as "
+            f"categories. Convert them to a number of days, or write C({factor.name})."
+        )
 
 
 def _check(expression: Expression, survey: Survey) -> list[str]:

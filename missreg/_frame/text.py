@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -15,7 +16,10 @@ from missreg import _limits
 from missreg._errors import MissregError, listing
 from missreg._frame.column import Column
 
-MARKERS = frozenset({".", "na", "n/a", "n.a.", "nan", "#n/a", "<na>", "null"})
+BLANKS = frozenset({"", ".", "#n/a", "<na>"})  # never a real label
+MARKERS = frozenset(
+    {"na", "n/a", "n.a.", "nan", "null"}
+)  # a gap among numbers, unclear among labels
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.ASCII)
 _PADDED = re.compile(r"0\d+")  # a code such as 007, which is a label
@@ -29,7 +33,7 @@ def kind_of(label: Any) -> str:
         numeric = isinstance(label, numbers.Real | Decimal) and not isinstance(label, bool)
         return "number" if numeric else "word"
     text = label.strip().lower()
-    if not text:
+    if text in BLANKS:
         return "blank"
     if text in MARKERS:
         return "marker"
@@ -144,5 +148,6 @@ def lookalikes(labels: pd.Index | tuple[Any, ...]) -> list[str]:
     seen: dict[str, list[str]] = {}
     for label in labels:
         if isinstance(label, str):
-            seen.setdefault("".join(label.split()).casefold(), []).append(label)
+            key = "".join(unicodedata.normalize("NFKC", label).split()).casefold()
+            seen.setdefault(key, []).append(label)
     return next((group for group in seen.values() if len(group) > 1), [])

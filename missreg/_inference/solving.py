@@ -32,7 +32,7 @@ def solve(
             user[assembly.coefficients] = start_values(start, assembly.coding.names)
             params = assembly.chain.scale.from_user(user)
         solution = maximize(assembly.problem(not settings.accelerate), params, settings, progress)
-        if not solution.converged and len(solution.llfs) > SLOW:
+        if not solution.converged and settings.maxiter > SLOW:
             _check_collapsing(assembly, solution)
     except Collapse as collapse:
         raise assembly.explain(collapse) from None

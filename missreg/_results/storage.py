@@ -23,9 +23,10 @@ Target = str | os.PathLike[str] | IO[bytes]
 
 
 def _index(values: Any, dtype: Any, name: Any) -> pd.Index:
-    index = pd.Index(values, name=name, dtype=object if dtype else None, tupleize_cols=False)
-    # Before pandas 3, converting to "str" would turn a gap into the text "nan".
-    return index if dtype in (None, "object", "str") else index.astype(dtype)
+    # "str" is left to inference: before pandas 3 it would turn a gap into the text "nan".
+    inferred = dtype in (None, "str")
+    index = pd.Index(values, name=name, dtype=None if inferred else object, tupleize_cols=False)
+    return index if inferred else index.astype(dtype)
 
 
 def _index_parts(index: pd.Index) -> list[Any]:

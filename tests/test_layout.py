@@ -1,0 +1,48 @@
+"""Imports run one way, and the public surface is what the docs say."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+from support import ROOT
+
+import missreg
+
+PACKAGE = Path(missreg.__file__).parent
+LAYERS = ["_frame", "_formula", "_chain", "_estep", "em", "_inference", "_results", "_models"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_back_along_the_flow_of_data():
+    for position, layer in enumerate(LAYERS):
+        for path in (PACKAGE / layer).glob("*.py"):
+            for name in imports(path):
+                root, *rest = name.split(".")
+                assert root != "patsy" or layer == "_formula", path
+                assert root != "missreg" or not set(rest[:1]) & set(LAYERS[position + 1 :]), (
+                    path,
+                    name,
+                )
+
+
+def test_extras_are_imported_only_when_used():
+    script = "import sys, missreg; print({'dask', 'matplotlib', 'sklearn'} & set(sys.modules))"
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert done.stdout.strip() == "set()"
+
+
+def test_public_names_are_documented():
+    public = {name for name in vars(missreg) if not name.startswith("_")} - {"em"}
+    assert public == set(missreg.__all__) - {"__version__", "em"}
+    interface = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    assert [name for name in sorted(public) if f"`{name}" not in interface] == []

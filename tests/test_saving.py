@@ -1,0 +1,141 @@
+"""Saved fits open whole, in a new process and in later releases."""
+
+import copy
+import io
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import DATA, assert_same_fit, simulate, table
+
+import missreg
+
+FORMULA = "sbp ~ bs(age, df=4) + C(stage, Sum) + smoker * center(bmi) + np.log(crp)"
+
+
+def reloaded(results, **options):
+    file = io.BytesIO()
+    results.save(file, **options)
+    return missreg.load(file)
+
+
+def assert_whole(loaded, results, new):
+    assert loaded.summary().as_text() == results.summary().as_text()
+    for name in ("history", "covariate_params"):
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(results, name))
+    pd.testing.assert_frame_equal(
+        *(r.get_prediction(new).summary_frame() for r in (loaded, results))
+    )
+    pd.testing.assert_series_equal(loaded.resid, results.resid)
+    pd.testing.assert_frame_equal(loaded.wald_test_terms().table, results.wald_test_terms().table)
+
+
+@pytest.mark.parametrize(
+    "route", [reloaded, lambda r: pickle.loads(pickle.dumps(r)), copy.deepcopy]
+)
+def test_round_trip(route, clinic):
+    results = missreg.ols(FORMULA, clinic, freq_weights="w").fit(cov_type="HC0", small_sample=True)
+    assert_whole(route(route(results)), results, clinic[:20])
+
+
+def test_a_loaded_fit_still_profiles_compares_and_refits(iq):
+    results, smaller = (missreg.ols(f, iq).fit() for f in ("maths ~ C(class) + iq", "maths ~ iq"))
+    loaded = reloaded(results)
+    assert_allclose(loaded.compare_lr_test(reloaded(smaller)), results.compare_lr_test(smaller))
+    assert_allclose(loaded.conf_int(method="profile"), results.conf_int(method="profile"))
+    assert_same_fit(loaded.model.fit(), results)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-01", periods=150, tz="Europe/Paris", name="day")._with_freq(None),
+        pd.period_range("2020-01", periods=150, freq="M"),
+        pd.MultiIndex.from_product([["a", "b", "c"], range(50)]),
+        pd.CategoricalIndex(["u", "v"] * 75),
+        pd.Index([f"r{i}" for i in range(150)]),
+        pd.Index(range(150), dtype="Int64"),
+    ],
+)
+def test_indexes_and_labels_of_other_types(index):
+    data = simulate(0).assign(
+        band=lambda d: pd.cut(d.z, 3), day=pd.to_datetime(["2020", "2021"] * 75)
+    )
+    data = data.set_axis(index)
+    results = missreg.ols("y ~ band + C(day) + x", data).fit()
+    assert_whole(reloaded(results), results, data)
+
+
+def test_in_a_new_process(clinic, tmp_path):
+    def tenth(values):
+        return values / 10
+
+    knots = [45, 55]  # noqa: F841
+    results = missreg.ols("sbp ~ bs(age, knots=knots) + tenth(bmi)", clinic).fit()
+    results.save(tmp_path / "fit")
+    (tmp_path / "pickle").write_bytes(pickle.dumps(results))
+    script = """if True:
+        import json, pickle, missreg
+        def tenth(values): return values / 10
+        fits = missreg.load("fit"), pickle.load(open("pickle", "rb"))
+        rows = {"age": [50, 50], "bmi": [25, None]}
+        print(json.dumps([[str(f.summary()), f.predict(rows).tolist()] for f in fits]))
+    """
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
+    )
+    for summary, predicted in json.loads(done.stdout):
+        assert summary == str(results.summary())
+        assert_allclose(predicted, results.predict({"age": [50, 50], "bmi": [25, None]}))
+
+    orphan = reloaded(results)
+    assert orphan.summary().as_text() == results.summary().as_text()
+    with pytest.raises(missreg.MissregError, match="your own 'tenth'"):
+        orphan.predict(clinic)
+    tenth = np.sqrt  # noqa: F811
+    with pytest.raises(missreg.MissregError, match="probably changed"):
+        missreg.load(tmp_path / "fit").predict(clinic)
+
+
+def test_without_the_rows(clinic):
+    results = missreg.ols(FORMULA, clinic).fit()
+    loaded = reloaded(results, remove_data=True)
+    assert_allclose(loaded.predict(clinic), results.fittedvalues)
+    with pytest.raises(missreg.MissregError, match="saved without them"):
+        loaded.predict()
+
+
+def test_a_pickle_names_none_of_our_classes(iq):
+    assert b"missreg._" not in pickle.dumps(missreg.ols("maths ~ iq", iq).fit())
+
+
+def test_format_1():
+    clinic = table("clinic")[:120]
+    loaded = missreg.load(DATA / "format1_ols.missreg")
+    fresh = missreg.ols(FORMULA, clinic, auxiliary=["waist"]).fit(small_sample=True)
+    assert_same_fit(loaded, fresh)
+    assert_allclose(loaded.pvalues, fresh.pvalues, rtol=1e-5)
+    assert_allclose(*(r.get_prediction(clinic).summary_frame() for r in (loaded, fresh)), rtol=1e-6)
+    assert_allclose(loaded.covariate_params, fresh.covariate_params, rtol=1e-4)
+    assert_allclose(loaded.resid, fresh.resid, atol=1e-5)
+    assert "Rows used" in loaded.summary().as_text() and len(loaded.history) > 1
+
+
+def test_newer_and_damaged_files_are_refused():
+    good = (DATA / "format1_ols.missreg").read_bytes()
+    flipped = bytearray(good)
+    flipped[len(good) // 2 : len(good) // 2 + 200] = bytes(200 * [85])
+    for bad in (good[: len(good) // 2], bytes(flipped), b"", b"y,x\n1,2\n"):
+        with pytest.raises(missreg.MissregError, match="damaged"):
+            missreg.load(io.BytesIO(bad))
+    newer = io.BytesIO()
+    with zipfile.ZipFile(newer, "w") as archive:
+        archive.writestr("format.json", '{"format": 99, "missreg": "9.0"}')
+    with pytest.raises(missreg.MissregError, match="format 99 by a newer missreg"):
+        missreg.load(newer)

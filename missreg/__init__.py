@@ -4,6 +4,8 @@ from missreg import datasets
 from missreg._errors import ConvergenceWarning, DataWarning, MissregError, MissregWarning
 from missreg._models.linear import ols
 from missreg._models.loading import load
+from missreg._models.mixedlm import mixedlm
+from missreg._models.mmrm import mmrm
 from missreg._results import ecosystem as _ecosystem
 from missreg._version import VERSION as __version__
 
@@ -15,6 +17,8 @@ __all__ = [
     "__version__",
     "datasets",
     "load",
+    "mixedlm",
+    "mmrm",
     "ols",
 ]
 

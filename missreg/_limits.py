@@ -4,4 +4,6 @@ LEVELS = 2_000  # of any categorical
 MODELLED_LEVELS = 250  # of a categorical that gets a distribution
 COMBINATIONS = 100_000  # of the categories that one row lacks
 PARAMETERS = 12_000  # of all links; one information matrix then takes 1.2 GB
+VISITS = 60  # of a repeated-measures covariance
+LINKED_EFFECTS = 5_000  # random effects that are solved for together, beside the largest factor's
 EXPANDED_BYTES = 8 * 2**30  # of one partition, once its missing categories are enumerated

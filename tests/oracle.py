@@ -106,7 +106,10 @@ class Oracle:
         return density
 
     def by_row(self, params):
-        joint = sum(self.link_density(v, terms, params) for v, terms in self.links.items())
+        return self.sum_out(sum(self.link_density(v, t, params) for v, t in self.links.items()))
+
+    def sum_out(self, joint):
+        """Each row's log-likelihood, from the joint log-density at every node."""
         owners, values = [], []
         for reals, cases in self.cases.items():
             rows, starts = np.array(cases).T

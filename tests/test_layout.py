@@ -10,7 +10,17 @@ from support import ROOT
 import missreg
 
 PACKAGE = Path(missreg.__file__).parent
-LAYERS = ["_frame", "_formula", "_chain", "_estep", "em", "_inference", "_results", "_models"]
+LAYERS = [
+    "_frame",
+    "_formula",
+    "_chain",
+    "_estep",
+    "em",
+    "_inference",
+    "_mixed",
+    "_results",
+    "_models",
+]
 
 
 def imports(path):

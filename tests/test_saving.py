@@ -98,7 +98,7 @@ def test_in_a_new_process(clinic, tmp_path):
     assert orphan.summary().as_text() == results.summary().as_text()
     with pytest.raises(missreg.MissregError, match="your own 'tenth'"):
         orphan.predict(clinic)
-    tenth = np.sqrt  # noqa: F811
+    tenth = np.sqrt  # noqa: F811, F841
     with pytest.raises(missreg.MissregError, match="probably changed"):
         missreg.load(tmp_path / "fit").predict(clinic)
 

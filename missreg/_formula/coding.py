@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import patsy
 
 from missreg._errors import MissregError, listing
 from missreg._formula.parsing import Factor, Term, term_name
+from missreg._frame.table import Table
 from missreg._types import Array
 
 Shape = int | tuple[Any, ...]  # a numeric factor's width, or a categorical factor's levels
@@ -27,6 +28,29 @@ class Coding:
     runs: list[list[tuple[Factor, Array | None]]]
     # For each categorical main effect, its levels and their rows of the contrast matrix.
     effects: dict[str, tuple[tuple[Any, ...], Array]]
+    shapes: dict[Factor, Shape]
+
+    def matrix(self, table: Table, known: Mapping[str, Array] | None = None) -> Array:
+        """The design, with NaN for the gaps. `known` overrides numeric expressions, by code."""
+        blocks = []
+        for run in self.runs:
+            block = np.ones((len(table), 1))
+            for factor, contrast in run:
+                shape, expression = self.shapes[factor], factor.expression
+                if not table.observed(expression.columns).any():
+                    width = shape if contrast is None else contrast.shape[1]
+                    own = np.full((len(table), np.prod(width)), np.nan)
+                elif known and expression.code in known:
+                    own = known[expression.code]
+                elif isinstance(shape, tuple) and contrast is not None:
+                    codes = expression.evaluate(table).codes(shape, expression.label)
+                    own = np.where(codes[:, None] < 0, np.nan, contrast[codes])
+                else:
+                    own = expression.evaluate(table).values
+                own = own[:, None] if own.ndim == 1 else own
+                block = np.hstack([column[:, None] * block for column in own.T])
+            blocks.append(block)
+        return np.hstack(blocks)
 
 
 class _Blank:
@@ -71,7 +95,9 @@ def code_terms(terms: Sequence[Term], shape_of: Callable[[Factor], Shape]) -> Co
             if len(term.factors) == 1 and contrasts:
                 effects[term.name()] = (term.factors[0].shape, contrasts[term.factors[0]])
     spans = {name: (s.start, s.stop) for name, s in info.term_name_slices.items()}
-    return Coding(list(info.column_names), spans, runs, effects)
+    return Coding(
+        list(info.column_names), spans, runs, effects, {f: b.shape for f, b in blanks.items()}
+    )
 
 
 def parse_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:

@@ -86,6 +86,10 @@ def read_column(data: Any, name: str) -> Column:
     if types.is_complex_dtype(dtype):
         raise MissregError(f"{name!r} holds complex numbers. Use their real parts or their sizes.")
     if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
+        if types.is_integer_dtype(dtype) and (series.dropna().abs() > 2**53).any():
+            # As floats these would run together, and integers this long are IDs.
+            codes, labels = pd.factorize(series, sort=True)
+            return Column(codes, pd.Index(labels.tolist(), dtype=object), declared=True)
         if isinstance(dtype, np.dtype):
             return Column(np.array(series, dtype=float))
         return Column(series.to_numpy(float, na_value=np.nan, copy=True))

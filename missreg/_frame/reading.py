@@ -31,14 +31,17 @@ class Request:
     missing: str = "ml"
     subset: str | None = None
     weight: str | None = None
+    keys: Collection[str] = ()  # columns that only label groups, so that no value is suspect
 
 
-def gap_codes(na_values: Any, source: Source, names: list[str]) -> dict[str, list[Any]]:
+def gap_codes(
+    na_values: Any, source: Source, names: list[str], keys: Collection[str]
+) -> dict[str, list[Any]]:
     """The `na_values` option as a list of codes for each column."""
     if na_values is None:
         return {}
     if not isinstance(na_values, Mapping):
-        na_values = dict.fromkeys(names, na_values)
+        na_values = {name: na_values for name in names if name not in keys}
     for name in na_values:
         source.require(str(name), " for na_values")
     lists = {str(k): list(v) if pd.api.types.is_list_like(v) else [v] for k, v in na_values.items()}
@@ -67,7 +70,7 @@ def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
     if not rows:
         raise MissregError(" ".join(["No rows are left to fit.", *notes]))
     for name, ends in extremes.items():
-        notes += _check_extremes(name, ends)
+        notes += [] if name in request.keys else _check_extremes(name, ends)
     return settled.map(lambda pair: pair[0]), notes
 
 
@@ -94,8 +97,8 @@ def read_labels(source: Source, name: str, tables: Parts[Table]) -> Parts[Column
     def labels(table: Table, piece: Piece) -> Column:
         column = read_column(piece[1][name], name)
         column = text.without_blanks(column) if text.is_text(column) else column
-        if column.labels is None:  # factorise the original, since floats merge long integers
-            column = Column(*pd.factorize(piece[1][name]))
+        if column.labels is None:
+            column = Column(*pd.factorize(pd.Series(column.values)))
         column = column if table.places is None else column.take(table.places)
         if column.missing.any():
             raise MissregError(

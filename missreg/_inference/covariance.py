@@ -39,7 +39,7 @@ def check_options(
     if unknown := [key for key in options if key not in known[cov_type]]:
         takes = listing(known[cov_type]) or "none"
         raise MissregError(f"cov_kwds has {listing(unknown)}, but {cov_type!r} takes {takes}.")
-    if cov_type == "cluster" and options.get("groups") is None:
+    if known is OPTIONS and cov_type == "cluster" and options.get("groups") is None:
         raise MissregError("cov_type='cluster' needs cov_kwds={'groups': a column name or array}.")
     return options
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -24,7 +25,24 @@ def matrix_root(covariance: Array) -> Array:
     return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
 
 
-def profile_limit(
+def profile_limits(
+    problem: Any, optimum: Array, covariance: Array, combinations: Array, deviances: Array
+) -> Array:
+    """How far below and above its estimate each combination's limits lie."""
+    root = matrix_root(covariance)
+
+    def objective(at: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            expected, llf = problem.e_step(at)
+            return llf, problem.score(expected, at) if np.isfinite(llf) else at
+
+    rows = zip(combinations, deviances, strict=True)
+    return np.array(
+        [[s * _limit(objective, optimum, root, s * c, d) for s in (-1, 1)] for c, d in rows]
+    )
+
+
+def _limit(
     objective: Objective, optimum: Array, root: Array, combination: Array, deviance: float
 ) -> float:
     """How far the combination can rise before twice the fall in log-likelihood is `deviance`.

@@ -9,8 +9,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from missreg._chain.rules import LinkSpec, infer_links
 from missreg._chain.variables import Statement
 from missreg._errors import MissregError, listing, require_choice
+from missreg._estep.assembly import Assembly, Choices
 from missreg._formula.evaluation import ModelData
 from missreg._formula.parsing import Factor, Formula, Parser
 from missreg._formula.scope import Scope, caller_names
@@ -86,25 +88,40 @@ class Model:
 
         names = list(dict.fromkeys(name for f in factors for name in f.expression.columns))
         needed = {n for f in factors if f not in self._optional() for n in f.expression.columns}
+        keys = set(self._keys()) - {n for f in self._terms() for n in f.expression.columns}
         request = Request(
             names,
-            {f.expression.columns[0] for f in factors if f.wrapped and f.expression.bare},
+            keys
+            | {f.expression.columns[0] for f in self._terms() if f.wrapped and f.expression.bare},
             set(names) - needed,
-            gap_codes(na_values, source, names),
+            gap_codes(na_values, source, names, keys),
             missing,
             None if subset is None else source.row_filter(subset),
             weighting and source.per_row(weighting, weights[weighting]),
+            keys,
         )
         tables, notes = read(source, request)
         if weighting:
             tables = _checked_weights(tables, weighting)
-        self._data = ModelData(tables, request.na_values, notes).including(factors)
+        self._data = self._survey(ModelData(tables, request.na_values, notes))
         self.endog_names = self._statement.formula.response.name
+        self.exog_names = list(self._assembly.coding.names)
 
     @cached_property
     def _data(self) -> ModelData:
         assert self._saved is not None
         return saved_data.restore_data(self._saved["data"]).including(self._factors())
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        choices = None
+        if self._saved is not None:
+            structure = self._saved["structure"]
+            choices = Choices(structure["standardisers"], structure["predictors"])
+        return Assembly(self._data, self._links(), choices)
+
+    def _links(self) -> list[LinkSpec]:
+        return infer_links(self._statement, self._data.surveys)
 
     @cached_property
     def _parser(self) -> Parser:
@@ -123,7 +140,19 @@ class Model:
 
     def _factors(self) -> list[Factor]:
         """Every factor that the model reads."""
+        keys = [Factor(name, self._parser.column(name), wrapped=True) for name in self._keys()]
+        return self._terms() + keys
+
+    def _terms(self) -> list[Factor]:
+        """The factors of all its formulas."""
         return self._statement.factors
+
+    def _keys(self) -> list[str]:
+        """Columns that place a row, such as its subject and visit."""
+        return []
+
+    def _survey(self, data: ModelData) -> ModelData:
+        return data.including(self._factors())
 
     def _optional(self) -> list[Factor]:
         """Those whose gaps the `missing` option does not concern."""
@@ -161,6 +190,7 @@ class Model:
         if self._saved is not None:
             data = self._saved["data"]
             return self._saved | {"data": data if rows else data | {"table": None}}
+        choices = self._assembly.choices
         return {
             "kind": self._kind,
             "options": self._options,
@@ -171,12 +201,8 @@ class Model:
             ),
             "names": saved_data.describe_names(self._scope.used),
             "data": saved_data.describe_data(self._data, rows),
-            "structure": self._structure(),
+            "structure": {"standardisers": choices.standardisers, "predictors": choices.columns},
         }
-
-    def _structure(self) -> dict[str, Any]:
-        """What the model learnt from the rows, beyond the surveys."""
-        raise NotImplementedError
 
     @classmethod
     def _restore(cls, state: dict[str, Any], names: Mapping[str, Any]) -> Self:

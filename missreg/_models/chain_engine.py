@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,10 +14,12 @@ from missreg._chain.basis import independent_columns
 from missreg._chain.links import LOG_SD
 from missreg._errors import MissregError
 from missreg._estep.assembly import Assembly
+from missreg._formula.expression import Expression
 from missreg._frame.source import Source
+from missreg._frame.table import Table
 from missreg._inference.covariate_table import covariate_table
 from missreg._inference.prediction import Moments, covariate_expressions, predict
-from missreg._inference.profile import matrix_root, profile_limit
+from missreg._inference.profile import matrix_root, profile_limits
 from missreg._inference.solving import solve
 from missreg._types import Array
 from missreg.em._information import Curvature
@@ -31,7 +34,7 @@ class Optimum:
     params: Array
     covariance: Array
     inflation: float  # of the residual variance, in a small sample
-    llf: float
+    llf: float | None  # of the assembly, which checks a loaded fit; None if not yet computed
 
 
 class ChainEngine:
@@ -61,8 +64,7 @@ class ChainEngine:
         if same:
             params, root = scale.from_user(saved["values"]), scale.shrink(saved["root"])
         if same and assembly.data.rows is not None:
-            llf = assembly.problem().e_step(params)[1] + assembly.llf_shift
-            same = bool(np.isclose(llf, saved["llf"], rtol=1e-7, atol=1e-3))
+            same = bool(np.isclose(self._llf(params), saved["llf"], rtol=1e-7, atol=1e-3))
         if not same:
             raise MissregError(
                 "The saved estimates do not reproduce their likelihood. A function that the "
@@ -90,7 +92,7 @@ class ChainEngine:
                 # A root loses half as many digits as the covariance would on the way back.
                 "root": scale.stretch(matrix_root(optimum.covariance)),
                 "inflation": optimum.inflation,
-                "llf": optimum.llf,
+                "llf": self._llf(optimum.params) if optimum.llf is None else optimum.llf,
             }
         return {"model": self.model._state(rows), "estimates": estimates}
 
@@ -99,37 +101,41 @@ class ChainEngine:
 
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]:
         assembly, optimum = self.assembly, self.optimum
-        if data is None:
-            table = assembly.data.table
-        else:
-            table = assembly.data.read_new(Source(data), covariate_expressions(assembly))
+        table = self._table(data)
         moments = predict(assembly, optimum.params, optimum.covariance if errors else None, table)
         return replace(moments, variance=moments.variance * optimum.inflation), table.index
 
+    def design(self, data: Any) -> Array:
+        """The formula's design matrix, with NaN where a row lacks a covariate."""
+        return self.assembly.coding.matrix(self._table(data))
+
     def response(self) -> Array:
-        expression = self.model._statement.formula.response.expression
-        return expression.evaluate(self.assembly.data.table).values
+        return self.model._statement.formula.response.expression.evaluate(self._table(None)).values
+
+    def _table(self, data: Any, extra: Sequence[Expression] = ()) -> Table:
+        """New rows, or the fitted ones."""
+        if data is None:
+            table = self.assembly.data.table
+            return table.where(table.weights() > 0)
+        expressions = [*covariate_expressions(self.assembly), *extra]
+        return self.assembly.data.read_new(Source(data), expressions)
 
     def profile(self, deviances: Array) -> Array:
         """How far below and above its estimate each coefficient's profile limits lie."""
         problem, params = self.assembly.problem(), self.optimum.params
-        root = matrix_root(self.curvature.covariance())
-
-        def objective(at: Array) -> tuple[float, Array]:
-            with np.errstate(all="ignore"):
-                expected, llf = problem.e_step(at)
-                return llf, problem.score(expected, at)
-
-        rows = zip(self.assembly.combinations, deviances, strict=True)
-        return np.array(
-            [
-                [s * profile_limit(objective, params, root, s * c, d) for s in (-1, 1)]
-                for c, d in rows
-            ]
-        )
+        covariance = self.curvature.covariance()
+        return profile_limits(problem, params, covariance, self.assembly.combinations, deviances)
 
     def restricted_llf(self, other: ChainEngine) -> tuple[float, int]:
         """Refit the other formula in place of ours, with every other link unchanged."""
+        smaller, df = self._restricted(other, may_be_equal=False)
+        solution = solve(smaller, Settings(), Progress(False))
+        if not solution.converged:
+            raise MissregError("The restricted model did not converge. Use wald_test instead.")
+        return solution.point.llf + smaller.llf_shift, df
+
+    def _restricted(self, other: ChainEngine, may_be_equal: bool) -> tuple[Assembly, int]:
+        """Our chain with the other formula's terms, and how many coefficients that saves."""
         ours, formula = self.assembly, other.model._statement.formula
         self.model._require_comparable(other.model)
         specs = list(ours.specs)
@@ -149,12 +155,12 @@ class ChainEngine:
         assert larger is not None
         both = np.hstack([larger, smaller.design.matrices[smaller.position][:, :k]])
         rank = len(independent_columns(both, smaller.pilot.gram.sum(axis=0)))
-        if not k < rank == larger.shape[1]:
+        if rank > larger.shape[1] or (k == rank and not may_be_equal):
             raise not_nested
-        solution = solve(smaller, Settings(), Progress(False))
-        if not solution.converged:
-            raise MissregError("The restricted model did not converge. Use wald_test instead.")
-        return solution.point.llf + smaller.llf_shift, rank - k
+        return smaller, rank - k
+
+    def _llf(self, params: Array) -> float:
+        return self.assembly.problem().e_step(params)[1] + self.assembly.llf_shift
 
     def _history(self) -> pd.DataFrame:
         assembly, solution = self.assembly, self._solution

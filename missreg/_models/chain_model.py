@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from missreg._chain.rules import infer_links
 from missreg._errors import MissregError
-from missreg._estep.assembly import Assembly, Choices
 from missreg._inference import covariance as estimators
 from missreg._inference.solving import convergence_notes, refit, row_scores, solve
 from missreg._models import notes
@@ -30,10 +28,6 @@ class ChainModel(Model):
     _title: ClassVar[str]
     _results: ClassVar[type[Results]]
     _engine = ChainEngine
-
-    def __init__(self, formula: str, data: Any, **options: Any) -> None:
-        super().__init__(formula, data, **options)
-        self.exog_names = list(self._assembly.coding.names)
 
     def fit(
         self,
@@ -118,24 +112,12 @@ class ChainModel(Model):
             *remarks,
             *said,
             *notes.on_inference(record, self._options["weighting"]),
-            *notes.on_boundaries(assembly, solution),
+            *notes.on_boundaries(assembly.chain, solution),
             *self._data.notes,
             *notes.on_rows(assembly),
         ]
         optimum = Optimum(solution.point.params, covariance, inflation, record.llf)
         return self._results(self, record, ChainEngine(self, optimum, solution))
-
-    @cached_property
-    def _assembly(self) -> Assembly:
-        choices = None
-        if self._saved is not None:
-            structure = self._saved["structure"]
-            choices = Choices(structure["standardisers"], structure["predictors"])
-        return Assembly(self._data, infer_links(self._statement, self._data.surveys), choices)
-
-    def _structure(self) -> dict[str, Any]:
-        choices = self._assembly.choices
-        return {"standardisers": choices.standardisers, "predictors": choices.columns}
 
     def _block(self, covariance: Array) -> Array:
         """The coefficients' block, on the user's scale."""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from missreg._chain.chain import Chain
 from missreg._chain.rules import LinkSpec
 from missreg._errors import listing
 from missreg._estep.assembly import Assembly
@@ -60,10 +61,11 @@ def on_inference(record: Record, weighting: str | None) -> list[str]:
     return notes
 
 
-def on_boundaries(assembly: Assembly, solution: Solution) -> list[str]:
-    curvature, scale = solution.curvature, assembly.chain.scale
-    if curvature is None or not solution.converged:
+def on_boundaries(chain: Chain, solution: Solution) -> list[str]:
+    curvature = solution.curvature
+    if curvature is None or not solution.converged or not chain.links:
         return []
+    scale = chain.scale
 
     def owners(directions: np.ndarray) -> str:
         size = np.abs(directions / np.linalg.norm(directions, axis=0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -32,6 +32,58 @@ class SmallSample:
     def joint(self, rows: Array) -> tuple[float, float]:
         kept = np.linalg.solve(rows @ self.observed @ rows.T, rows @ self.complete @ rows.T)
         return self.df * np.trace(kept) / len(rows), 1.0
+
+
+@dataclass(frozen=True)
+class Satterthwaite:
+    """Match the first two moments of a contrast's estimated variance to a chi-squared."""
+
+    covariance: Array  # model-based
+    slopes: Array  # its derivative along each column of a root of the variances' covariance
+    observed: Array | None = None  # with incomplete covariates, df shrinks by 1 - fmi as well
+
+    def each(self, rows: Array) -> Array:
+        variance = variances(rows, self.covariance)
+        df = 2 * variance**2 / sum(variances(rows, slope) ** 2 for slope in self.slopes)
+        if self.observed is None:
+            return df
+        return df * np.minimum(variance / variances(rows, self.observed), 1)
+
+    def joint(self, rows: Array) -> tuple[float, float]:
+        """Fai and Cornelius' rule, over the contrasts' principal components."""
+        if not np.isfinite(self.slopes).all():
+            return np.nan, 1.0
+        each = self.each(np.linalg.eigh(rows @ self.covariance @ rows.T)[1].T @ rows)
+        if np.ptp(each) < 1e-4:
+            return each.mean(), 1.0
+        return (2.0 if each.min() <= 2 else 2 + len(each) / np.sum(1 / (each - 2))), 1.0
+
+
+@dataclass(frozen=True)
+class KenwardRoger(Satterthwaite):
+    """Kenward and Roger's scaled F. For one contrast it has Satterthwaite's degrees of freedom."""
+
+    def joint(self, rows: Array) -> tuple[float, float]:
+        q = len(rows)
+        if q == 1 or not np.isfinite(self.slopes).all():
+            return self.each(rows)[0], 1.0
+        turned = np.linalg.solve(rows @ self.covariance @ rows.T, rows @ self.slopes @ rows.T)
+        a1, a2 = np.sum(np.einsum("pii->p", turned) ** 2), np.einsum("pij,pji->", turned, turned)
+        if abs(a1 - q * a2) < 1e-9 * a1:  # an exact F, for which the general form can be 0/0
+            return 2 * q / a2, 1.0
+        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+        mean = 1 / (1 - a2 / q)
+        variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+        df = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
+        return df, df / (mean * (df - 2))
+
+
+RULES: dict[str, Any] = {
+    "small sample": SmallSample,
+    "satterthwaite": Satterthwaite,
+    "kenward-roger": KenwardRoger,
+}
 
 
 def variances(rows: Array, covariance: Array) -> Array:

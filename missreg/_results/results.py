@@ -15,15 +15,12 @@ from missreg._errors import ConvergenceWarning, MissregError, listing, require_c
 from missreg._inference.prediction import Moments
 from missreg._results import storage
 from missreg._results.estimates import Estimates, quantile
-from missreg._results.freedom import SmallSample
+from missreg._results.freedom import RULES, SmallSample
 from missreg._results.prediction import Prediction
 from missreg._results.record import Record
 from missreg._results.summary import Fact, coefficient_table, facts_table, gaps_table
 from missreg._results.tables import Report, TextTable, number
 from missreg._types import Array
-
-_RULES: dict[str, Any] = {"small sample": SmallSample}
-_FRAMES = ("history", "covariate_params")
 
 
 class Engine(Protocol):
@@ -32,6 +29,8 @@ class Engine(Protocol):
     def frame(self, name: str) -> pd.DataFrame: ...
 
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]: ...
+
+    def design(self, data: Any) -> Array: ...
 
     def response(self) -> Array: ...
 
@@ -47,7 +46,7 @@ class Results(Estimates):
 
     def __init__(self, model: Any, record: Record, engine: Engine) -> None:
         rule = dict(record.freedom or {})
-        freedom = _RULES[rule.pop("rule")](**rule) if rule else None
+        freedom = RULES[rule.pop("rule")](**rule) if rule else None
         super().__init__(
             record.names,
             record.params,
@@ -135,10 +134,15 @@ class Results(Estimates):
         -------
         Prediction
         """
-        df = self._df()
-        return Prediction(
-            *self._engine.predict(exog, errors=True), None if df is None else df.min()
-        )
+        moments, index = self._engine.predict(exog, errors=True)
+        if self._freedom is None:
+            return Prediction(moments, index, None)
+        # A row with gaps has no single contrast, so it takes the most cautious coefficient's.
+        rows = self._engine.design(exog)
+        known, df = np.isfinite(rows).all(axis=1) & rows.any(axis=1), np.empty(len(rows))
+        df[:] = self._freedom.each(np.eye(len(self._params))).min()
+        df[known] = self._freedom.each(rows[known])
+        return Prediction(moments, index, df)
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals for the coefficients.
@@ -160,9 +164,10 @@ class Results(Estimates):
             return super().conf_int(alpha)
         self._require_likelihood("A profile interval")
         df = self._df()
-        deviances = quantile(alpha, df) ** 2 * np.ones(len(self._params))
-        if df is not None:  # with nothing missing, this gives exactly the t interval
-            deviances = df * self.nobs / self.df_resid * np.log1p(deviances / df)
+        deviances = quantile(alpha, None) ** 2 * np.ones(len(self._params))
+        if df is not None and isinstance(self._freedom, SmallSample):
+            # With nothing missing, this gives exactly the t interval.
+            deviances = df * self.nobs / self.df_resid * np.log1p(quantile(alpha, df) ** 2 / df)
         limits = pd.DataFrame(self._params[:, None] + self._engine.profile(deviances), self._names)
         if failed := list(limits.index[limits.isna().any(axis=1)]):
             message = f"The profile of {listing(failed)} could not be followed, so a limit is NaN."
@@ -249,7 +254,7 @@ class Results(Estimates):
         remove_data : bool
             Leave out the fitted rows. The fit can still summarise, test and predict new rows.
         """
-        for name in _FRAMES:
+        for name in self._frames_to_save():
             self._frame(name)
         storage.write({"record": vars(self._record), **self._engine.state(not remove_data)}, fname)
 
@@ -270,6 +275,9 @@ class Results(Estimates):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    def _frames_to_save(self) -> list[str]:
+        return ["history", "covariate_params"]
 
     def _model_facts(self) -> list[Fact]:
         return [("Method", "ML by EM")]

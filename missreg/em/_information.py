@@ -34,7 +34,7 @@ class Curvature:
     """
 
     def __init__(self, complete: Sequence[Array], missing: Array, floor: float = 0.0) -> None:
-        self._whiteners, self._frozen = zip(*(_whiten(b, floor) for b in complete), strict=True)
+        self._whiteners, self._frozen = zip(*(whiten(b, floor) for b in complete), strict=True)
         self._spans = _spans([len(block) for block in complete])
         self._white_spans = _spans([w.shape[1] for w in self._whiteners])
         observed = np.negative(missing, out=missing)
@@ -107,7 +107,7 @@ def _spans(sizes: list[int]) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
-def _whiten(block: Array, floor: float) -> tuple[Array, Array]:
+def whiten(block: Array, floor: float) -> tuple[Array, Array]:
     """W with W' block W = I on the directions that have information, and the other directions."""
     # Without a floor the parameters have arbitrary units, so each is put on its own scale.
     scale = np.ones(len(block)) if floor else np.sqrt(np.abs(np.diag(block)))

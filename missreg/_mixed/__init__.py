@@ -1,0 +1,1 @@
+"""Responses that are correlated within subjects. docs/mixed.md derives the formulas."""

@@ -1,0 +1,143 @@
+"""A mixed model's numbers: an assembly's design, with a kernel for its residual variance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._chain.chain import Chain
+from missreg._chain.expansion import Rows, gaps_in
+from missreg._estep.assembly import Assembly
+from missreg._mixed.joint import Candidates, Joint
+from missreg._mixed.kernel import Kernel
+from missreg._mixed.marginal import Evaluation, Marginal
+from missreg._types import Array
+
+
+class System:
+    """The parameters are the covariate links', the coefficients, and the kernel's.
+
+    The response is the least-squares residual over its SD, so that the kernel works near unit
+    scale. Rows of weight zero stand for subjects that have covariates but no response.
+    """
+
+    def __init__(
+        self, assembly: Assembly, subject: Array, kernel_for: Callable[[Array], Kernel]
+    ) -> None:
+        """`subject` numbers each row's subject. `kernel_for` is given the starting residuals."""
+        self.assembly, self.subject = assembly, subject
+        self.chain = Chain(assembly.chain.links[:-1], assembly.chain.strata)
+        self.k = k = len(assembly.coding.names)
+        self.coefficients = slice(self.chain.size, self.chain.size + k)
+        self.variances = slice(self.coefficients.stop, None)
+        self._pilot = assembly.start()
+        self._origin, self._unit = self._pilot[self.coefficients], np.exp(self._pilot[-1])
+        basis, triangle = assembly.outcome.basis, assembly.outcome.triangle
+        self._to_columns = np.column_stack(
+            [basis[:, :k], basis @ np.append(-self._origin, 1) / self._unit]
+        )
+        self.spread = triangle[k, k] * self._unit  # of the response, per unit of ours
+
+        table, expander = assembly.data.table, assembly.blocker.expander
+        self.answered = table.weights() > 0
+        values = expander.values(table)
+        chunks = list(expander.chunks(table, values, np.ones(len(table), bool), 2**60, 2**60))
+        self.candidates = self._candidates(chunks) if self.chain.links else None
+        if self.candidates is None:
+            self.columns = chunks[0].features.T @ self._to_columns
+        else:
+            self.columns = np.empty((self.answered.sum(), k + 1))
+            self.columns[self.candidates.rows] = self.candidates.columns[0]
+        self.kernel = kernel_for(self.columns[:, -1])
+
+        self._shift = -self.answered.sum() * np.log(self.spread)
+        for variable in assembly.design.variables[:-1]:
+            if not variable.categorical:
+                seen = len(np.unique(subject[~gaps_in(values[variable.code])]))
+                self._shift -= seen * np.log(assembly.design.space.centre_and_spread(variable)[1])
+
+    def problem(self, reml: bool, method: str) -> Marginal | Joint:
+        if self.candidates is None:
+            return Marginal(self.kernel, self.kernel, [self.columns], reml, method)
+        return Joint(self.chain, self.kernel, self.candidates, method)
+
+    def start(self) -> Array:
+        return np.concatenate(
+            [self._pilot[: self.chain.size], np.zeros(self.k), self.kernel.start()]
+        )
+
+    def llf_shift(self, reml: bool) -> float:
+        """What the internal scales took from the log-likelihood."""
+        columns = np.log(self.spread / np.diag(self.assembly.outcome.triangle)[: self.k]).sum()
+        return float(self._shift + reml * columns)
+
+    @property
+    def combinations(self) -> Array:
+        """The derivative of the user's coefficients with respect to the parameters."""
+        own = self._unit * self.assembly.combinations[:, :-1]
+        return np.hstack([own, np.zeros((self.k, self.kernel.size))])
+
+    def components(self, params: Array) -> Array:
+        """The variance components on the user's scale, from the kernel's parameters."""
+        return self.spread**2 * self.kernel.components(params)
+
+    def as_chain(self, params: Array) -> Array:
+        """The assembly's parameters with these links and coefficients, and the pilot's variance."""
+        result = self._pilot.copy()
+        result[: self.chain.size] = params[: self.chain.size]
+        result[self.coefficients] = self._origin + self._unit * params[self.coefficients]
+        return result
+
+    def from_user(self, coefficients: Array) -> Array:
+        scale = self.assembly.chain.scale
+        user = scale.to_user(self._pilot)
+        user[self.coefficients] = coefficients
+        return (scale.from_user(user)[self.coefficients] - self._origin) / self._unit
+
+    def as_chain_covariance(self, covariance: Array) -> Array:
+        """The same for a covariance, which may leave out the kernel's parameters."""
+        size = self.coefficients.stop
+        scale = np.append(np.ones(self.chain.size), np.full(self.k, self._unit))
+        return np.pad(covariance[:size, :size] * scale * scale[:, None], (0, 1))
+
+    @staticmethod
+    def evaluation(expected: Any) -> Evaluation:
+        return expected if isinstance(expected, Evaluation) else expected.at
+
+    def _candidates(self, chunks: list[Rows]) -> Candidates:
+        layout = self.assembly.blocker.expander.layout
+        origin, number = [], []
+        for rows in chunks:
+            owner = np.arange(len(rows.origin)) if rows.owner is None else rows.owner
+            origin.append(rows.origin[owner])
+            number.append(np.arange(len(owner)) - np.searchsorted(owner, owner))
+        source, within = np.concatenate(origin), np.concatenate(number)
+        # The rows of a subject lack the same categories, and so number their candidates alike.
+        unit = pd.factorize(self.subject[source] * (within.max() + 1) + within)[0]
+        first = np.unique(unit, return_index=True)[1]
+        base, missing, slopes = (
+            np.hstack([getattr(rows, part) for rows in chunks])
+            for part in ("features", "missing", "slopes")
+        )
+        lacking, slot = missing.sum(axis=0), np.cumsum(missing, axis=0)
+        features = np.zeros((1 + lacking.max(), *base.shape))
+        features[0] = base
+        for j, feature in enumerate(layout.own):
+            features[slot[j, missing[j]], feature, np.flatnonzero(missing[j])] = 1.0
+        for (j, feature), slope in zip(layout.edges, slopes, strict=True):
+            features[slot[j, missing[j]], feature, np.flatnonzero(missing[j])] = slope[missing[j]]
+
+        strata = [np.zeros(len(r.weight), int) if r.stratum is None else r.stratum for r in chunks]
+        answered = self.answered[source]
+        return Candidates(
+            self.subject[source[first]],
+            lacking[first],
+            np.concatenate(strata)[first],
+            features[:, :, first],
+            features[:, :, answered].transpose(0, 2, 1) @ self._to_columns,
+            (np.cumsum(self.answered) - 1)[source[answered]],
+            unit[answered],
+        )

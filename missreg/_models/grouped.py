@@ -1,0 +1,257 @@
+"""What mixedlm and mmrm share: their rows, their fit and their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from missreg._chain.rules import LinkSpec
+from missreg._chain.subject_rules import subject_links
+from missreg._errors import MissregError, listing
+from missreg._estep.assembly import Assembly
+from missreg._formula.evaluation import ModelData
+from missreg._formula.expression import Expression
+from missreg._frame.parts import Parts
+from missreg._frame.subjects import concatenate, group_codes
+from missreg._frame.survey import Survey
+from missreg._frame.table import Table
+from missreg._inference.covariance import check_options
+from missreg._inference.marginal_means import covariate_means
+from missreg._inference.solving import convergence_notes
+from missreg._mixed.fitting import Fit, fit_system
+from missreg._mixed.kernel import Kernel
+from missreg._mixed.system import System
+from missreg._models import notes
+from missreg._models.base import Model
+from missreg._models.chain_engine import Optimum
+from missreg._models.grouped_engine import GroupedEngine
+from missreg._models.subject_rows import arrange
+from missreg._results.record import Record
+from missreg._types import Array
+from missreg.em._loop import Settings
+from missreg.em._progress import Progress
+
+COVARIANCES = {
+    "model": (),
+    "kenward-roger": (),
+    "louis": (),
+    "cluster": ("groups", "use_correction"),
+}
+TOLERANCE = 1e-6
+_SAID = {
+    "model": "Standard errors are model-based. Under drop-out that depends on earlier "
+    "responses, cov_type='louis' is the valid choice.",
+    "kenward-roger": "Standard errors and F-tests are Kenward and Roger's, in the linear form.",
+    "louis": "Standard errors are Louis', from the observed information.",
+}
+
+
+class GroupedModel(Model):
+    """A linear model whose responses are correlated within groups of rows."""
+
+    _title: ClassVar[str]
+    _results: ClassVar[Any]
+    _engine: ClassVar[type[GroupedEngine]] = GroupedEngine
+
+    def __init__(
+        self, formula: str, data: Any, unsupported: Mapping[str, Any], **options: Any
+    ) -> None:
+        if given := [name for name, value in unsupported.items() if value is not None]:
+            raise MissregError(f"{self._kind} does not take {listing(given)}. Leave it out.")
+        super().__init__(formula, data, **options)
+
+    # What each kind of model supplies.
+
+    def _groupings(self) -> list[tuple[str, ...]]:
+        """The columns that name the levels of each grouping factor."""
+        raise NotImplementedError
+
+    def _kernel(self, table: Table, residuals: Array) -> Kernel:
+        raise NotImplementedError
+
+    def _describe(self, fit: Fit, record: Record) -> list[str]:
+        """Add the covariance to the record, check it, and return notes on it."""
+        raise NotImplementedError
+
+    def _row_expressions(self) -> list[Expression]:
+        """What a new row needs for its variance."""
+        raise NotImplementedError
+
+    def _row_variances(self, table: Table, values: Mapping[str, Any]) -> Array:
+        raise NotImplementedError
+
+    def _covariance_is_within(self, other: Any) -> bool:
+        """Whether this model's covariances are among the other's."""
+        raise NotImplementedError
+
+    def _ordered(self, table: Table) -> Table:
+        return table
+
+    def _slopes(self) -> set[str]:
+        return set()
+
+    # The shared work.
+
+    def _survey(self, data: ModelData) -> ModelData:
+        if not data.tables.in_memory:
+            raise MissregError(f"{self._kind} needs its rows in memory. Call .compute() first.")
+        response = self._statement.formula.response.expression.columns
+        others = [f for f in self._terms() if f is not self._statement.formula.response]
+        covariates = list(dict.fromkeys(name for f in others for name in f.expression.columns))
+        rows = arrange(
+            self._ordered(data.table),
+            response,
+            self._groupings(),
+            self._keys(),
+            covariates,
+            self._slopes(),
+        )
+        given = len(data.table)
+        # Levels and transforms are learnt from the rows that have a response.
+        data = replace(data, rows=Parts([rows.answered]), notes=data.notes + rows.notes)
+        data = data.including(self._factors())
+        table = concatenate(rows.answered, rows.silent) if len(rows.silent) else rows.answered
+        answers = len(rows.answered)
+        gaps = {self._statement.formula.response.expression.code: (answers, given - answers)}
+        if rows.subject is not None:
+            first = table.take(np.unique(group_codes(table, rows.subject)[0], return_index=True)[1])
+            expressions = [f.expression for f in others] + list(
+                map(Expression.of_column, covariates)
+            )
+            for e in expressions:
+                if set(e.columns) <= set(rows.constant):
+                    seen = int(first.observed(e.columns).sum())
+                    gaps[e.code] = (seen, len(first) - seen)
+        self._options |= {
+            "subject": rows.subject,
+            "constant": rows.constant,
+            "subject_counts": gaps,
+        }
+        return replace(data, rows=Parts([table]))
+
+    def _subject_surveys(self) -> dict[str, Survey]:
+        """The surveys, with subjects rather than rows counted for what is constant within them."""
+        surveys, counts = self._data.surveys, self._options["subject_counts"]
+        return surveys | {
+            c: replace(surveys[c], observed=n, gaps=g) for c, (n, g) in counts.items()
+        }
+
+    def _links(self) -> list[LinkSpec]:
+        return subject_links(self._statement, self._subject_surveys(), self._options["constant"])
+
+    @cached_property
+    def _system(self) -> System:
+        return self._system_of(self._assembly, self)
+
+    def _system_of(self, assembly: Assembly, covariance: GroupedModel) -> System:
+        """Our rows, with any nested formula's assembly and any nested model's covariance."""
+        table, names = self._data.table, self._options["subject"]
+        subject = np.zeros(len(table), int) if names is None else group_codes(table, names)[0]
+        answered = table.where(table.weights() > 0)
+        return System(assembly, subject, lambda residuals: covariance._kernel(answered, residuals))
+
+    def _fit(
+        self,
+        reml: bool | None,
+        method: str,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        small_sample: bool,
+        start_params: Any,
+        settings: Settings,
+        progress: bool | None,
+    ) -> Any:
+        chained = len(self._assembly.specs) > 1
+        reml = not chained if reml is None else bool(reml)
+        if cov_type is None:
+            cov_type = "louis" if chained else "kenward-roger" if small_sample else "model"
+        options = check_options(cov_type, cov_kwds, COVARIANCES)
+        if chained and (reml or cov_type in ("model", "kenward-roger")):
+            raise MissregError(
+                f"{'REML' if reml else f'cov_type={cov_type!r}'} takes the covariates as known, "
+                f"but {listing(v.name for v in self._assembly.design.variables[:-1])} must be "
+                "modelled. Use reml=False with 'louis' or 'cluster' errors, or missing='drop'."
+            )
+        with Progress(progress) as display:
+            fit = fit_system(self._system, reml, method, settings, display, start_params)
+        record = self._record(fit, cov_type)
+        described = self._describe(fit, record)
+        remarks = convergence_notes(fit.solution, settings)
+
+        said, clusters = _SAID.get(cov_type), 0
+        if cov_type == "cluster":
+            groups = options.get("groups")
+            codes = None if groups is None else self._clusters(groups).codes.items[0]
+            covariance, clusters = fit.sandwich(codes)
+            if options.get("use_correction", True):
+                covariance *= clusters / (clusters - 1) * (record.nobs - 1) / record.df_resid
+            said = f"Standard errors allow for {clusters:,} clusters."
+            record.likelihood = "doubted"
+        else:
+            covariance = fit.covariance(cov_type)
+        record.covariance = fit.user_block(covariance)
+        if clusters and small_sample:
+            same = {"complete": record.covariance, "observed": record.covariance}
+            record.freedom = {"rule": "small sample", "df": clusters - 1, **same}
+        elif not clusters and (small_sample or not chained):
+            rule = "kenward-roger" if cov_type == "kenward-roger" else "satterthwaite"
+            record.freedom = {"rule": rule, **record.values["satterthwaite"]}
+            said = f"{said} Degrees of freedom are Satterthwaite's{', times 1 - FMI' * chained}."
+        record.notes = [*remarks, str(said), notes.AT_RANDOM, *described]
+        if chained:
+            record.notes.append(
+                "FMI counts the gaps in covariates only, which are counted by subject."
+            )
+        record.notes += notes.on_boundaries(fit.system.chain, fit.solution) + self._data.notes
+
+        system, params = fit.system, fit.solution.point.params
+        optimum = Optimum(
+            system.as_chain(params), system.as_chain_covariance(covariance), 1.0, None
+        )
+        engine = self._engine(self, optimum, fit.solution)
+        engine.fit = fit
+        return self._results(self, record, engine)
+
+    def _record(self, fit: Fit, cov_type: str) -> Record:
+        assembly, system, solution = self._assembly, fit.system, fit.solution
+        table, k = self._data.table, system.k
+        nobs = float(system.answered.sum())
+        columns = {name for v in assembly.design.variables for name in v.expression.columns}
+        constant = assembly.has_constant(assembly.pilot)
+        undefined = fit.undefined_components()
+        return Record(
+            title=self._title,
+            names=list(self.exog_names),
+            params=assembly.chain.scale.to_user(system.as_chain(solution.point.params))[
+                system.coefficients
+            ],
+            covariance=np.empty(0),
+            terms=assembly.coding.terms,
+            effects=assembly.coding.effects,
+            fmi=fit.fmi(),
+            llf=fit.llf,
+            parameters=fit.parameters
+            - k * fit.reml,  # the restricted likelihood has no coefficient
+            nobs=nobs,
+            nobs_complete=float((table.observed(columns) & system.answered).sum()),
+            df_model=float(k - constant),
+            df_resid=nobs - k,
+            converged=bool(solution.converged),
+            rate=fit.rate(),
+            steps=len(solution.llfs) - 1,
+            cov_type=cov_type,
+            variables=notes.variable_rows(assembly.specs, self._terms(), self._subject_surveys()),
+            notes=[],
+            values={
+                "reml": fit.reml,
+                "method": fit.method,
+                "chained": system.candidates is not None,
+                "satterthwaite": fit.satterthwaite(),
+                "means": covariate_means(assembly, fit.mean_features()),
+                "components": fit.component_table(undefined),
+            },
+        )

@@ -1,0 +1,94 @@
+"""What a fitted mixedlm or mmrm computes on request."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._errors import MissregError
+from missreg._inference.marginal_means import mean_rows
+from missreg._inference.prediction import Moments
+from missreg._inference.profile import profile_limits
+from missreg._mixed.fitting import Fit, fit_system
+from missreg._mixed.system import System
+from missreg._models.chain_engine import ChainEngine
+from missreg._types import Array
+from missreg.em._information import Curvature
+from missreg.em._loop import Settings
+from missreg.em._progress import Progress
+
+
+class GroupedEngine(ChainEngine):
+    """Its `optimum` is that of the chain with independent rows, which has the same means."""
+
+    values: dict[str, Any]  # the record's
+
+    @cached_property
+    def fit(self) -> Fit:
+        """A loaded fit finds its optimum again when it needs the likelihood."""
+        return self._refit(self.model._system)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self.fit.curvature
+
+    def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]:
+        moments, index = super().predict(data, errors)
+        if errors:
+            table = self._table(data, self.model._row_expressions())
+            independent = np.exp(2 * self.assembly.chain.scale.to_user(self.optimum.params)[-1])
+            own = self.model._row_variances(table, self.values)
+            moments = replace(moments, variance=moments.variance - independent + own)
+        return moments, index
+
+    def mean_rows(self, by: Sequence[str], at: Mapping[str, Any]) -> tuple[pd.Index, Array]:
+        return mean_rows(self.assembly, by, at, self.values["means"])
+
+    def profile(self, deviances: Array) -> Array:
+        if self.values["reml"]:
+            raise MissregError("A profile of a coefficient needs the ML fit. Use fit(reml=False).")
+        fit = self.fit
+        params, combinations = fit.solution.point.params, fit.system.combinations
+        return profile_limits(fit.problem, params, fit.louis, combinations, deviances)
+
+    def restricted_llf(self, other: Any) -> tuple[float, int]:
+        """Refit the other model's terms and covariance on our rows, with our covariate links."""
+        smaller, saved = self._restricted(other, may_be_equal=True)
+        reml = self.values["reml"]
+        if reml != other.values["reml"] and not self.values["chained"]:
+            raise MissregError("One fit is REML and the other ML. Refit both with the same reml=.")
+        if reml and (saved or set(other.model.exog_names) != set(self.model.exog_names)):
+            raise MissregError(
+                "REML likelihoods with different fixed effects cannot be compared. Refit both "
+                "with reml=False, or use wald_test."
+            )
+        nested = other.model._covariance_is_within(self.model)
+        fit = self._refit(self.model._system_of(smaller, other.model)) if nested else None
+        if fit is None or fit.parameters >= self.fit.parameters:
+            raise MissregError(
+                "The restricted model is not nested in this one: its covariance is not a special "
+                "case of ours, or it is no smaller. Compare their aic instead."
+            )
+        return fit.llf, self.fit.parameters - fit.parameters
+
+    def _refit(self, system: System) -> Fit:
+        fit = fit_system(system, self.values["reml"], "newton", Settings(tol=1e-6), Progress(False))
+        if not fit.solution.converged:
+            raise MissregError("A refit that this needs did not converge. Use Wald inference.")
+        return fit
+
+    def _history(self) -> pd.DataFrame:
+        fit, system, scale = self.fit, self.fit.system, self.assembly.chain.scale
+        path, size = fit.solution.path, system.chain.size
+        user = scale.to_user(np.array([system.as_chain(params) for params in path]))
+        components = [system.components(params[system.variances]) for params in path]
+        llf = fit.solution.llfs + system.llf_shift(fit.reml)
+        names = ["llf", *self.model.exog_names, *(" ".join(pair) for pair in system.kernel.labels)]
+        names += [f"{variable} ~ {label}" for variable, label in scale.labels[:size]]
+        table = np.column_stack([llf, user[:, system.coefficients], components, user[:, :size]])
+        return pd.DataFrame(table, pd.RangeIndex(len(table), name="iteration"), names)

@@ -1,0 +1,219 @@
+"""Mixed models for repeated measures."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from missreg import _limits
+from missreg._errors import MissregError, listing, require_choice, warn
+from missreg._formula.expression import Expression
+from missreg._frame.subjects import group_codes, naturally_ordered, subject_values
+from missreg._frame.table import Table
+from missreg._mixed import structures
+from missreg._mixed.fitting import Fit
+from missreg._mixed.repeated import RepeatedKernel
+from missreg._models.grouped import TOLERANCE, GroupedModel
+from missreg._results.mixed import MMRMResults
+from missreg._results.record import Record
+from missreg._types import Array
+from missreg.em._loop import Settings
+
+
+class MMRM(GroupedModel):
+    """A repeated-measures model, as `missreg.mmrm` builds it."""
+
+    _kind = "mmrm"
+    _title = "Mixed Model for Repeated Measures"
+    _results = MMRMResults
+
+    def fit(
+        self,
+        *,
+        reml: bool | None = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool = False,
+        start_params: Any = None,
+        maxiter: int = Settings.maxiter,
+        tol: float = TOLERANCE,
+        accelerate: bool = True,
+        progress: bool | None = None,
+    ) -> MMRMResults:
+        """Estimate the coefficients and the covariance of the visits.
+
+        Parameters
+        ----------
+        reml : bool, optional
+            The default is REML, or ML when covariates are modelled.
+        cov_type : {"model", "kenward-roger", "louis", "cluster"}, optional
+            The default is "model", or "louis" when covariates are modelled.
+        cov_kwds : dict, optional
+            ``groups`` and ``use_correction`` for "cluster". The default clusters are the subjects.
+        small_sample : bool
+            Make Kenward-Roger the default, and use t where the default would be z.
+        start_params, maxiter, tol, accelerate, progress
+            As for `missreg.ols`.
+
+        Returns
+        -------
+        MMRMResults
+        """
+        settings = Settings(maxiter, tol, accelerate)
+        return self._fit(
+            reml, "newton", cov_type, cov_kwds, small_sample, start_params, settings, progress
+        )
+
+    def _keys(self) -> list[str]:
+        return list(self._options["columns"].values())
+
+    def _groupings(self) -> list[tuple[str, ...]]:
+        return [(self._options["columns"]["subject"],)]
+
+    def _ordered(self, table: Table) -> Table:
+        name = self._options["columns"]["visit"]
+        return table.with_columns({name: naturally_ordered(table.columns[name])})
+
+    def _kernel(self, table: Table, residuals: Array) -> RepeatedKernel:
+        names = self._options["columns"]
+        subject, subjects = group_codes(table, [names["subject"]])
+        visit, visits = group_codes(table, [names["visit"]])
+        if not 1 < len(visits) <= _limits.VISITS:
+            raise MissregError(
+                f"{names['visit']!r} has {len(visits):,} distinct visits, and mmrm takes from 2 to "
+                f"{_limits.VISITS}. For times that differ between subjects, use mixedlm."
+            )
+        cells, counts = np.unique(subject * len(visits) + visit, return_counts=True)
+        if counts.max() > 1:
+            who, when = divmod(cells[counts.argmax()], len(visits))
+            raise MissregError(
+                f"Subject {subjects[who]!r} of {names['subject']!r} is repeated at visit "
+                f"{visits[when]!r} of {names['visit']!r}. Keep one row for each subject and visit."
+            )
+        group, groups = np.zeros(len(table), dtype=int), ["Residual"]
+        if "group" in names:
+            group, groups = group_codes(table, [names["group"]])
+            if subject_values(table.columns[names["group"]], subject, len(subjects)) is None:
+                raise MissregError(
+                    f"The group {names['group']!r} must not change within a subject."
+                )
+        variances = np.bincount(visit, residuals**2) / np.bincount(visit)
+        structure = structures.structure(self._options["cov_struct"], np.sqrt(variances + 1e-10))
+        return RepeatedKernel(structure, subject, len(subjects), visit, group, visits, groups)
+
+    def _describe(self, fit: Fit, record: Record) -> list[str]:
+        kernel, components = fit.system.kernel, record.values["components"]
+        assert isinstance(kernel, RepeatedKernel)
+        count, (i, j) = len(kernel.visits), np.tril_indices(len(kernel.visits))
+        matrices = np.empty((len(kernel.groups), count, count))
+        matrices[:, i, j] = matrices[:, j, i] = components.estimate.to_numpy().reshape(-1, len(i))
+        record.values |= {
+            "scale": float(np.nanmean(np.einsum("gvv->gv", matrices))),
+            "matrices": matrices,
+            "visits": list(kernel.visits),
+            "groups": list(kernel.groups) if "group" in self._options["columns"] else None,
+            "subjects": kernel.units,
+            "cov_struct": self._options["cov_struct"],
+        }
+        sds = np.sqrt(np.abs(np.einsum("gvv->gv", matrices)))
+        correlations = [
+            m / sd / sd[:, None]
+            for m, sd in zip(matrices, sds, strict=True)
+            if np.isfinite(m).all()
+        ]
+        smallest = min((np.linalg.eigvalsh(c)[0] for c in correlations), default=1.0)
+        if smallest < 0 or (
+            not record.converged and min(smallest, (sds.min() / sds.max()) ** 2) < 1e-7
+        ):
+            raise MissregError(
+                f"The {kernel.structure.description} covariance goes to a singular matrix: too few "
+                "subjects have these visits together. Use a simpler cov_struct, such as 'ar1h'."
+            )
+        notes = [f"The covariance of the visits is {kernel.structure.description}; see cov_resid."]
+        if unknown := [label for _, label in components.index[components.estimate.isna()]]:
+            message = (
+                f"The covariance is not identified in {listing(dict.fromkeys(unknown))}, which is "
+                "NaN: those visits are never observed together, or too seldom. The coefficients do "
+                "not depend on it. For a whole matrix, use a simpler cov_struct, such as 'ar1h'."
+            )
+            notes.append(warn(message))
+        return notes
+
+    def _row_expressions(self) -> list[Expression]:
+        names = self._options["columns"]
+        return [Expression.of_column(names[role]) for role in ("visit", "group") if role in names]
+
+    def _row_variances(self, table: Table, values: Mapping[str, Any]) -> Array:
+        names = self._options["columns"]
+        visit = table.columns[names["visit"]].codes(values["visits"], names["visit"])
+        group = np.zeros(len(table), dtype=int)
+        if "group" in names:
+            group = table.columns[names["group"]].codes(values["groups"], names["group"])
+        return np.where((visit < 0) | (group < 0), np.nan, values["matrices"][group, visit, visit])
+
+    def _covariance_is_within(self, other: MMRM) -> bool:
+        ours, theirs = self._options, other._options
+        same = ours["columns"].items() <= theirs["columns"].items()
+        return same and structures.is_nested(ours["cov_struct"], theirs["cov_struct"])
+
+
+def mmrm(
+    formula: str,
+    data: Any,
+    *,
+    subject: Any,
+    visit: Any,
+    cov_struct: str = "us",
+    group: Any = None,
+    covariates: str | Sequence[str] = "auto",
+    na_values: Any = None,
+    subset: Any = None,
+    missing: str = "ml",
+    auxiliary: None = None,
+    freq_weights: None = None,
+    sampling_weights: None = None,
+) -> MMRM:
+    """A linear model for repeated measures, with missed visits and incomplete baselines.
+
+    Parameters
+    ----------
+    formula : str
+        The fixed effects.
+    data : data frame or dict
+        One row for each subject and visit. A missed visit is an absent row or a missing response.
+    subject, visit : str or array_like
+        Visits follow a categorical's order, or else sort naturally: V2 before V10.
+    cov_struct : {"us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh"}
+        The covariance of the visits. A final "h" gives each visit its own variance.
+    group : str or array_like, optional
+        Estimate a separate covariance for each of these groups of subjects.
+    covariates, na_values, subset, missing
+        As for `missreg.ols`. Covariate links have one row per subject.
+    auxiliary, freq_weights, sampling_weights : None
+        Not available for this model.
+
+    Returns
+    -------
+    MMRM
+        A model with a ``fit`` method.
+    """
+    require_choice("cov_struct", cov_struct, structures.NAMES)
+    if subject is None or visit is None:
+        raise MissregError("mmrm needs subject= and visit=, each a column name or an array.")
+    return MMRM(
+        formula,
+        data,
+        {
+            "auxiliary": auxiliary,
+            "freq_weights": freq_weights,
+            "sampling_weights": sampling_weights,
+        },
+        covariates=covariates,
+        na_values=na_values,
+        subset=subset,
+        missing=missing,
+        settings={"cov_struct": cov_struct},
+        columns={"subject": subject, "visit": visit, "group": group},
+    )

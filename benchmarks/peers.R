@@ -17,7 +17,16 @@ run <- switch(peer,
     found <- found[found$lhs == "y" & found$op %in% c("~", "~1"), ]
     data.frame(ifelse(found$op == "~1", "Intercept", found$rhs), found$est, found$se)
   },
-  mice = function() pooled(lm)
+  mice = function() pooled(lm),
+  "mice-logistic" = function() pooled(function(...) glm(..., family = binomial)),
+  "mice-impute" = function() {
+    mice(data, m = 20, printFlag = FALSE, seed = 1)
+    NULL
+  },
+  smcfcs = function() {
+    methods <- ifelse(colSums(is.na(data)) > 0, "norm", "")
+    invisible(capture.output(smcfcs(data, "logistic", formula, methods, m = 20)))
+  }
 )
 seconds <- system.time(found <- run())[["elapsed"]]
 # A first call pays for loading code, which would be unfair to a quick fit.

@@ -17,7 +17,16 @@ import missreg
 
 TRUTH = 0.5
 IMPUTATIONS = 20
-DESIGNS = [("normal", 30), ("normal", 200), ("normal", 2000), ("skewed", 200), ("skewed", 2000)]
+DESIGNS = [
+    ("normal", 30),
+    ("normal", 200),
+    ("normal", 2000),
+    ("skewed", 200),
+    ("skewed", 2000),
+    ("logistic", 500),
+    ("square", 500),
+]
+FORMULAS = {"square": "y ~ x + I(x ** 2) + w"}
 
 
 def draw(design, n, rng):
@@ -26,8 +35,16 @@ def draw(design, n, rng):
     if design == "skewed":  # log-normal, standardised
         noise = (np.exp(noise) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
     x = 0.5 * w + noise
-    y = 1 + TRUTH * x + 0.5 * w + rng.normal(size=n)
-    gap = rng.random(n) < expit(-1.1 + 1.2 * (y - 1) / 1.35)
+    if design == "logistic":
+        y = 1.0 * (rng.random(n) < expit(TRUTH * x + 0.5 * w))
+        high = y - 0.5 + 0.5 * w
+    elif design == "square":
+        y = 0.5 * x + TRUTH * x**2 + 0.5 * w + rng.normal(size=n)
+        high = (y - 0.6) / 1.6
+    else:
+        y = 1 + TRUTH * x + 0.5 * w + rng.normal(size=n)
+        high = (y - 1) / 1.35
+    gap = rng.random(n) < expit(-1.1 + 1.2 * high)
     return pd.DataFrame({"y": y, "x": np.where(gap, np.nan, x), "w": w})
 
 
@@ -69,13 +86,17 @@ def imputation(data, rng):
     return interval(estimates.mean(), total, df)
 
 
-def likelihood(data, rng, **options):
-    results = missreg.ols("y ~ x + w", data).fit(**options)
-    return results.params["x"], *results.conf_int().loc["x"]
+def likelihood(data, rng, design="normal", missing="ml", **options):
+    build = missreg.logit if design == "logistic" else missreg.ols
+    results = build(FORMULAS.get(design, "y ~ x + w"), data, missing=missing).fit(**options)
+    term = "I(x ** 2)" if design == "square" else "x"
+    return results.params[term], *results.conf_int().loc[term]
 
 
 def methods(design, n):
-    chosen = {"missreg": likelihood}
+    chosen = {"missreg": partial(likelihood, design=design)}
+    if design in ("logistic", "square"):
+        return chosen | {"listwise deletion": partial(likelihood, design=design, missing="drop")}
     if n == 30:
         chosen["missreg, `small_sample`"] = partial(likelihood, small_sample=True)
     if design == "skewed":

@@ -2,6 +2,8 @@
 
 from missreg import datasets
 from missreg._errors import ConvergenceWarning, DataWarning, MissregError, MissregWarning
+from missreg._models.censored import censored
+from missreg._models.glm import glm, logit, poisson, probit
 from missreg._models.linear import ols
 from missreg._models.loading import load
 from missreg._models.mixedlm import mixedlm
@@ -15,7 +17,12 @@ __all__ = [
     "MissregError",
     "MissregWarning",
     "__version__",
+    "censored",
     "datasets",
+    "glm",
+    "logit",
+    "poisson",
+    "probit",
     "load",
     "mixedlm",
     "mmrm",

@@ -2,7 +2,8 @@
 
 LEVELS = 2_000  # of any categorical
 MODELLED_LEVELS = 250  # of a categorical that gets a distribution
-COMBINATIONS = 100_000  # of the categories that one row lacks
+COMBINATIONS = 100_000  # of categories and quadrature nodes in one row; past it, the row is sampled
+ALWAYS_ENUMERATED = 1_000  # a row with more is also sampled when the table would grow too large
 PARAMETERS = 12_000  # of all links; one information matrix then takes 1.2 GB
 VISITS = 60  # of a repeated-measures covariance
 LINKED_EFFECTS = 5_000  # random effects that are solved for together, beside the largest factor's

@@ -17,7 +17,9 @@ def column(label, frame):
     """The design column with this patsy label, under treatment coding."""
     values = np.ones(len(frame))
     for part in [] if label == "Intercept" else label.split(":"):
-        if match := re.fullmatch(r"(?:C\()?(\w+)\)?\[(?:T\.)?(\w+)\]", part):
+        if part in frame:
+            values = values * frame[part].to_numpy(float)
+        elif match := re.fullmatch(r"(?:C\()?(\w+)\)?\[(?:T\.)?(\w+)\]", part):
             values = values * is_level(frame[match[1]], match[2])
         else:
             values = values * np.asarray(eval(part, {"np": np, "I": lambda v: v}, frame), float)
@@ -36,13 +38,13 @@ def all_parameters(results):
 
 
 class Oracle:
-    def __init__(self, labels, data):
+    def __init__(self, labels, data, skip=()):
         self.links = defaultdict(list)
         for i, (variable, label) in enumerate(labels):
             self.links[variable].append((i, label))
         names = {variable.split(" | ")[0]: terms for variable, terms in self.links.items()}
         self.categoricals = [name for name, terms in names.items() if ": " in terms[0][1]]
-        self.reals = [name for name in names if name not in self.categoricals]
+        self.reals = [name for name in names if name not in [*self.categoricals, *skip]]
         self.rows = len(data)
         self.frame = self._complete(data)
         self._columns = {}
@@ -130,12 +132,12 @@ def check_maximum(loglik, params, covariance, llf, tolerance=1e-4, directions=6)
     second derivative along a random direction, which must be -1.
     """
     top = loglik(params)
-    assert abs(top - llf) < tolerance / 100
+    assert abs(top - llf) < tolerance / 100, top - llf
     root, h = np.linalg.cholesky(covariance), 0.01
     for direction in np.random.default_rng(0).normal(size=(directions, len(params))):
         move = h * root @ direction / np.linalg.norm(direction)
         up, down = loglik(params + move), loglik(params - move)
-        assert abs(up - down) / (2 * h) < tolerance
+        assert abs(up - down) / (2 * h) < tolerance, (up - down) / (2 * h)
         assert abs((up + down - 2 * top) / h**2 + 1) < tolerance
 
 
@@ -148,3 +150,41 @@ def hessian(function, params, steps):
         value += function(params - a - b) - function(params - a + b)
         result[i, j] = result[j, i] = value / (4 * steps[i] * steps[j])
     return result
+
+
+class GridOracle(Oracle):
+    """The same likelihood on a dense grid, for any terms and any law of the response.
+
+    `grids` has each real's points and weights. `outcome(frame, eta, log_sd)` is the log-density of
+    a response that is not normal, where it is observed. `derive` adds columns to the grid.
+    """
+
+    def __init__(self, labels, data, grids, outcome=None, derive=lambda frame: frame):
+        self.grids, self.outcome = grids, outcome
+        super().__init__(labels, data, skip=["y"] * bool(outcome))
+        self.frame = derive(self.frame)
+
+    def nodes(self, reals):
+        return list(itertools.product(*(self.grids[name][0] for name in reals)))
+
+    def integrate(self, reals, values):
+        weights = np.prod(list(itertools.product(*(self.grids[name][1] for name in reals))), axis=1)
+        return logsumexp(values, axis=1, b=weights)
+
+    def link_density(self, variable, terms, params):
+        if variable != "y" or self.outcome is None:
+            return super().link_density(variable, terms, params)
+        scaled = terms[-1][1] == "log sd"
+        eta = self.predictor(terms[: -1 if scaled else None], params)
+        density = self.outcome(self.frame, eta, params[terms[-1][0]] if scaled else 0.0)
+        return np.where(self.frame.y.isna(), 0.0, density)
+
+
+def grid(*edges, points=40):
+    """Gauss-Legendre points and weights between each pair of edges."""
+    x, w = np.polynomial.legendre.leggauss(points)
+    spans = list(itertools.pairwise(edges))
+    return (
+        np.concatenate([a + (b - a) * (x + 1) / 2 for a, b in spans]),
+        np.concatenate([(b - a) * w / 2 for a, b in spans]),
+    )

@@ -89,12 +89,6 @@ def test_bad_statements(covariates, message):
         missreg.ols("y ~ x + z + w", simulate(0), covariates=covariates)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + I(x ** 2)", "y ~ x * z", "y ~ bs(x, df=4)"])
-def test_nonlinear_terms_are_refused(formula):
-    with pytest.raises(missreg.MissregError, match="numerical integration.*'x'"):
-        missreg.ols(formula, simulate(0))
-
-
 def test_cellwise_names_a_cell_that_is_too_small():
     data = simulate(0, rate=0)
     data = data.drop(data.index[(data.g == "p") & (data.b == 1)][1:])

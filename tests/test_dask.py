@@ -48,6 +48,16 @@ def test_equals_pandas(data, model, fit):
     assert_allclose(pickle.loads(pickle.dumps(ours)).predict(new), theirs.predict(new))
 
 
+def test_quadrature_and_a_binary_response(data):
+    binary = data.assign(y=(data.y > 2).astype(float).mask(data.y.isna()))
+    fits = [
+        missreg.logit("y ~ b + x + I(x ** 2)", d).fit()
+        for d in (dd.from_pandas(binary, npartitions=3), binary)
+    ]
+    assert_same_fit(*fits, rtol=1e-5)
+    assert_allclose(*(fit.get_margeff().margeff_se for fit in fits), rtol=1e-5)
+
+
 def test_text_is_judged_over_the_whole_table(data):
     text = data.assign(x=data.x.map(lambda v: "." if np.isnan(v) else repr(v)))
     ours = missreg.ols("y ~ x + k", dd.from_pandas(text, npartitions=4)).fit()

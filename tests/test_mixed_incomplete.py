@@ -183,7 +183,7 @@ def test_means_predictions_and_likelihood_ratio():
         ("y ~ t + (base | site)", blank_subjects(WHOLE, ["base"]), "'base' has gaps and varies"),
         ("y ~ t + (0 + base | id)", DATA, "'base' has gaps and a random slope"),
         ("y ~ base + (1 | id) + (1 | rater)", DATA, "'base' has gaps, and with crossed"),
-        ("y ~ base * bmi + (1 | id)", DATA, "base:bmi.*numerical integration"),
+        ("y ~ base * bmi + (1 | id)", DATA, "incomplete 'b.*numerical integration"),
     ],
 )
 def test_what_cannot_be_done_exactly(formula, data, message):

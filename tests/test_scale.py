@@ -8,7 +8,7 @@ import pytest
 from support import assert_same_fit, simulate
 
 import missreg
-from missreg._estep import louis, sample
+from missreg._estep import moments, sample
 from missreg.em import _information, _progress
 
 
@@ -17,10 +17,10 @@ def test_block_sizes_change_nothing(monkeypatch):
     whole = missreg.ols(formula, data).fit(cov_type="HC0")
     monkeypatch.setattr(sample, "CHUNK", 1)
     monkeypatch.setattr(sample, "BLOCK", 1)
-    monkeypatch.setattr(louis, "STRIP", 1)
+    monkeypatch.setattr(moments, "STRIP", 1)
     monkeypatch.setattr(_information, "SMALL", 0)
     cut = missreg.ols(formula, data).fit(cov_type="HC0")
-    assert len(cut.model._assembly.blocks.items[0]) > 10
+    assert len(cut.model._assembly.exact_blocks().items[0]) > 10
     assert_same_fit(cut, whole)
     assert cut.convergence_rate == pytest.approx(whole.convergence_rate, abs=1e-4)
 
@@ -40,7 +40,7 @@ def test_more_incomplete_columns_than_bits_in_a_word():
 @pytest.fixture
 def no_blocks(monkeypatch):
     """A refusal must come before any row is expanded."""
-    monkeypatch.setattr(sample.Blocker, "condensed", lambda *_: pytest.fail("allocated"))
+    monkeypatch.setattr(sample.Blocker, "blocks", lambda *_: pytest.fail("allocated"))
 
 
 @pytest.mark.usefixtures("no_blocks")
@@ -60,8 +60,9 @@ class TestLimits:
         data = pd.DataFrame(np.random.default_rng(0).integers(10, size=(3000, 7))).add_prefix("q")
         data = data.astype(float).assign(y=lambda d: d.q0 + d.index % 7)
         data.iloc[0, :7] = np.nan
-        with pytest.raises(missreg.MissregError, match="'q0'.*10,000,000 combinations.*Merge"):
-            missreg.ols("y ~ " + " + ".join(f"C(q{j})" for j in range(7)), data)
+        model = missreg.ols("y ~ " + " + ".join(f"C(q{j})" for j in range(7)), data)
+        with pytest.raises(missreg.MissregError, match="too many combinations.*'q0'.*Merge"):
+            model.fit(method="em")
 
     def test_parameters(self):
         data = simulate(0, rows=3000).assign(u=np.arange(3000) % 500, v=np.arange(3000) % 499)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
 from missreg._chain.links import Derivatives, Equation, LogitLink, NormalLink
+from missreg._chain.outcome import OutcomeLink, Predictor
 from missreg._types import Array
 
-Link = NormalLink | LogitLink
+Link = NormalLink | LogitLink | OutcomeLink
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:
@@ -27,6 +29,7 @@ class Density:
     residuals: list[Array]  # for each stratum, (reals, features)
     constants: list[float]
     logits: list[tuple[LogitLink, Array]]
+    predictor: Predictor | None = None
 
     @cached_property
     def precisions(self) -> list[Array]:
@@ -39,7 +42,7 @@ class Statistics:
 
     llf: float
     gram: Array  # expected cross-product of the features, (strata, features, features)
-    derivatives: list[Derivatives | None]  # of each link that has no sufficient statistic
+    derivatives: list[Derivatives | None]  # of the logit links, then of a non-normal response
 
     def __add__(self, other: Statistics) -> Statistics:
         pairs = zip(self.derivatives, other.derivatives, strict=True)
@@ -90,6 +93,7 @@ class Chain:
         pairs = list(zip(self.links, self.spans, strict=True))
         self.normals = [(link, span) for link, span in pairs if isinstance(link, NormalLink)]
         self.logits = [(link, span) for link, span in pairs if isinstance(link, LogitLink)]
+        self.outcomes = [(link, span) for link, span in pairs if isinstance(link, OutcomeLink)]
 
     @cached_property
     def scale(self) -> Scale:
@@ -101,7 +105,8 @@ class Chain:
     def normals_in(self, stratum: int) -> list[tuple[NormalLink, slice]]:
         return [(link, span) for link, span in self.normals if link.stratum in (None, stratum)]
 
-    def density(self, params: Array) -> Density:
+    def density(self, params: Array, order: int = 0) -> Density:
+        """`order` is that of the rule for a non-normal response."""
         parts = {id(link): link.residuals(params[span]) for link, span in self.normals}
         empty = np.empty((0, len(self.normals[0][0].basis) if self.normals else 0))
         residuals, constants = [], []
@@ -110,41 +115,39 @@ class Chain:
             residuals.append(np.vstack([empty, *(rows for rows, _ in own)]))
             constants.append(sum(constant for _, constant in own))
         logits = [(link, link.coefficients(params[span])) for link, span in self.logits]
-        return Density(residuals, constants, logits)
+        predictors = [link.predictor(params[span], order) for link, span in self.outcomes]
+        return Density(residuals, constants, logits, *predictors)
 
     def maximize(self, params: Array, statistics: Statistics) -> Array:
-        new = np.empty(self.size)
-        for link, span in self.normals:
-            new[span] = link.maximize(params[span], self.gram_of(link, statistics))
-        for (logit, span), sums in zip(self.logits, self._sums(statistics), strict=True):
-            new[span] = logit.maximize(params[span], sums, statistics.rows)
-        return new
+        steps = (
+            link.maximize(own, sums, statistics.rows)
+            for link, own, sums in self._each(params, statistics)
+        )
+        return np.concatenate(list(steps))
 
     def score(self, params: Array, statistics: Statistics) -> Array:
         """The gradient of the observed log-likelihood, which is the expected complete score."""
-        score = np.empty(self.size)
-        for link, span in self.normals:
-            score[span] = link.score(params[span], self.gram_of(link, statistics))
-        for (logit, span), sums in zip(self.logits, self._sums(statistics), strict=True):
-            score[span] = logit.score(params[span], sums)
-        return score
+        return np.concatenate([link.score(*rest) for link, *rest in self._each(params, statistics)])
 
     def information(self, params: Array, statistics: Statistics) -> list[Array]:
         """The diagonal blocks of the expected complete-data information."""
-        sums = iter(self._sums(statistics))
-        blocks = []
+        return [
+            b for link, *rest in self._each(params, statistics) for b in link.information(*rest)
+        ]
+
+    def _each(self, params: Array, statistics: Statistics) -> Iterator[tuple[Any, Array, Any]]:
+        """Each link, with its parameters and its part of the statistics."""
+        owners = [id(link) for link, _ in (*self.logits, *self.outcomes)]
+        derivatives = dict(zip(owners, statistics.derivatives, strict=True))
         for link, span in zip(self.links, self.spans, strict=True):
-            if isinstance(link, NormalLink):
-                blocks += link.information(params[span], self.gram_of(link, statistics))
-            else:
-                blocks += link.information(params[span], next(sums))
-        return blocks
+            sums = (
+                self.gram_of(link, statistics)
+                if isinstance(link, NormalLink)
+                else derivatives[id(link)]
+            )
+            yield link, params[span], sums
 
     @staticmethod
     def gram_of(link: NormalLink, statistics: Statistics) -> Array:
         gram = statistics.gram
         return gram.sum(axis=0) if link.stratum is None else gram[link.stratum]
-
-    @staticmethod
-    def _sums(statistics: Statistics) -> list[Derivatives]:
-        return [sums for sums in statistics.derivatives if sums is not None]

@@ -9,19 +9,18 @@ from math import prod
 
 import numpy as np
 
-from missreg import _limits
 from missreg._chain.expansion import Values, gaps_in, source_values
 from missreg._chain.features import Sources
 from missreg._chain.rules import LinkSpec, parents
 from missreg._chain.variables import Variable
 from missreg._errors import MissregError, listing
+from missreg._formula.expression import Expression
 from missreg._formula.parsing import Term, term_name
+from missreg._frame.column import Column
 from missreg._frame.parts import add
 from missreg._frame.survey import Spread
 from missreg._frame.table import Table
 from missreg._types import Array
-
-_FEWER = "Merge levels, model fewer of them, or leave out the rows that lack most of them."
 
 
 @dataclass(frozen=True)
@@ -34,8 +33,6 @@ class Coverage:
     together: Array  # whether each pair of variables shares a row
     cells: dict[str, Array]  # for each term, whether its cells occur beside the response
     spreads: dict[str, Spread]
-    worst: tuple[float, tuple[str, ...]]  # most combinations in one row, and who makes them
-    candidates: float  # most in one piece
 
     def __add__(self, other: Coverage) -> Coverage:
         return Coverage(
@@ -45,8 +42,6 @@ class Coverage:
             self.together | other.together,
             add(self.cells, other.cells),
             add(self.spreads, other.spreads),
-            max(self.worst, other.worst),
-            max(self.candidates, other.candidates),
         )
 
 
@@ -56,7 +51,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
     values: Values = {}
     spreads = {}
     for key, source in sources.all.items():
-        columns = [expression.evaluate(table) for expression in source.expressions]
+        columns = [_evaluate(expression, sources, table) for expression in source.expressions]
         values[key] = source_values(source, columns)
         if source.levels is None:
             seen = values[key][~columns[0].missing] if columns[0].missing.any() else values[key]
@@ -75,14 +70,6 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
             return np.array([np.count_nonzero(mask) for mask in masks], dtype=float)
         return np.array([table.weight[mask].sum() for mask in masks])
 
-    counts = np.ones(len(table))
-    for variable, has in zip(variables, seen, strict=True):
-        if variable.levels:
-            counts[~has] *= len(variable.levels)
-    row = counts.argmax()
-    who = tuple(
-        v.name for v, has in zip(variables, seen[:, row], strict=True) if v.levels and not has
-    )
     cells = {term_name(t): _cells_seen(t, outcome, sources, values, table) for t in outcome.terms}
     return Coverage(
         np.count_nonzero(kinds, axis=1),
@@ -91,9 +78,21 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
         together,
         {name: found for name, found in cells.items() if found is not None},
         spreads,
-        (counts[row], who),
-        counts[kinds[1]].sum(),
     )
+
+
+def _evaluate(expression: Expression, sources: Sources, table: Table) -> Column:
+    variable = sources.variables.get(expression.code)
+    if variable is not None and variable.origin is not None:
+        name = expression.columns[0]
+        if (table.columns[name].values <= variable.origin).any():
+            raise MissregError(
+                f"{name!r} is under a log or root as well as in another form, so its missing "
+                f"values are modelled as log-normal above {variable.origin:g}; but some observed "
+                "values are not above it. Shift it inside the transform, as in "
+                f"np.sqrt({name} + 1)."
+            )
+    return expression.evaluate(table)
 
 
 def _cells_seen(
@@ -113,26 +112,6 @@ def _coded(term: Term, sources: Sources) -> Mapping[str, str]:
     """The source of each factor that is coded by contrasts, by its label."""
     coded = (factor for factor in term if isinstance(sources.shape(factor), tuple))
     return {factor.expression.label: sources.of(factor).key for factor in coded}
-
-
-def check_row_combinations(count: float, lacking: Sequence[Variable]) -> None:
-    if count > _limits.COMBINATIONS:
-        names = [variable.name for variable in lacking if variable.categorical]
-        raise MissregError(
-            f"The gaps in {listing(names)} give one row {count:,.0f} combinations of categories; "
-            f"the limit is {_limits.COMBINATIONS:,}. {_FEWER}"
-        )
-
-
-def check_combinations(coverage: Coverage, variables: Sequence[Variable], features: int) -> None:
-    count, names = coverage.worst
-    check_row_combinations(count, [variable for variable in variables if variable.name in names])
-    if 8 * features * coverage.candidates > _limits.EXPANDED_BYTES and count > 1:
-        raise MissregError(
-            f"The missing categories of {listing(names)} expand the table to "
-            f"{coverage.candidates:,.0f} rows of {features} numbers, past the limit of "
-            f"{_limits.EXPANDED_BYTES >> 30} GB for one partition. {_FEWER}"
-        )
 
 
 def check_seen(coverage: Coverage, specs: Sequence[LinkSpec], sources: Sources) -> None:

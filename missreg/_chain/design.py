@@ -13,6 +13,7 @@ from missreg._chain.basis import explaining_columns, independent_columns
 from missreg._chain.chain import Chain, Link
 from missreg._chain.features import Sources, Space
 from missreg._chain.links import LogitLink, NormalLink
+from missreg._chain.outcome import OutcomeLink
 from missreg._chain.rules import LinkSpec
 from missreg._chain.variables import Variable
 from missreg._errors import MissregError, listing
@@ -35,13 +36,16 @@ class Design:
         self.specs, self.sources = list(specs), sources
         self.space = Space(sources, standardisers)
         self.variables = list(sources.variables.values())
+        (self.outcome,) = (spec for spec in specs if spec.role == "response")
         self.cells = next((spec.cells for spec in specs if spec.cells), ())
         self.strata = prod(len(variable.levels or ()) for variable in self.cells)
         self.codings = [code_terms(spec.terms, sources.shape) for spec in specs]
         matrices = []
         self.logit_features = 0  # the logit links need only this many of the first features
         for spec, coding in zip(specs, self.codings, strict=True):
-            if spec.variables[0].categorical:
+            if spec.family is not None:
+                matrices.append(self.space.express(coding))
+            elif spec.variables[0].categorical:
                 matrices.append(self.space.express(coding))
                 own = self.space.own_features(spec.variables[0])
                 self.logit_features = max(len(self.space.features), max(own) + 1)
@@ -75,6 +79,11 @@ class Design:
             columns = [place[name] for name in names]
             matrix = matrix[:, [*columns, *range(len(coding.names), matrix.shape[1])]]
             first = spec.variables[0]
+            if spec.family is not None:
+                # A two-level response needs no more than even odds to start from.
+                moments = (0.5, 0.5) if first.categorical else self.space.centre_and_spread(first)
+                links.append(OutcomeLink(matrix, names, first.name, spec.family, moments))
+                continue
             if first.levels is not None:
                 own = self.space.own_features(first)
                 links.append(LogitLink(matrix, names, first.name, first.levels, own))
@@ -89,20 +98,20 @@ class Design:
         named = [[f"{v.name}={level}" for level in v.levels or ()] for v in self.cells]
         return [f" | {', '.join(cell)}" for cell in product(*named)]
 
-    def require_linear(self, gappy: Sequence[Variable]) -> None:
-        """Refuse a column that leaves the missing reals without a normal posterior."""
-        reals = [variable for variable in gappy if not variable.categorical]
-        features = list(self.space.features)
-        degrees = np.array([self.space.degree(feature, reals) for feature in features])
-        for spec, coding, matrix in zip(self.specs, self.codings, self.matrices, strict=True):
-            too_high = degrees > (0 if spec.variables[0].categorical else 1)
-            for f, j in np.argwhere(matrix[:, : len(coding.names)] * too_high[:, None]):
-                names = [v.name for v in reals if self.space.degree(features[f], [v])]
-                raise MissregError(
-                    f"The term {coding.names[j]} in the model for {spec.variables[0].name!r} needs "
-                    f"numerical integration over the missing values of {listing(names)}, which is "
-                    "not available. Remove the term, or pass missing='drop'."
-                )
+    def conflicts(self, reals: Sequence[Variable], edges: Array, links: int | None) -> Array:
+        """Which pairs of reals, or single ones on the diagonal, cannot be left normal together."""
+        features, conflicts = list(self.space.features), np.zeros((len(reals),) * 2, dtype=bool)
+        moved = {f: edges[edges[:, 1] == f, 0] for f in set(edges[:, 1].tolist())}
+        moved |= {self.space.own_features(real)[0]: np.array([j]) for j, real in enumerate(reals)}
+        for spec, matrix in zip(self.specs[:links], self.matrices, strict=False):
+            logit = spec.family is None and spec.variables[0].categorical
+            for f in moved.keys() & set(np.flatnonzero(matrix.any(axis=1)).tolist()):
+                for i, j in product(moved[f], repeat=2):
+                    bent = self.space.degree(features[f], [reals[i], reals[j]]) > 1
+                    conflicts[i, j] |= bent or (logit and i == j)
+        # A real that is always fixed stands in no other's way.
+        always = np.diag(conflicts).copy()
+        return conflicts & ~always & ~always[:, None] | np.diag(always)
 
 
 def collinearity_error(

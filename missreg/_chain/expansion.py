@@ -1,16 +1,18 @@
-"""Turn table rows into feature rows: one for each combination of the categories they lack."""
+"""Turn table rows into feature rows: one for each way of completing what must be enumerated."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from missreg._chain.features import Source, Space
+from missreg._chain.design import Design
+from missreg._chain.features import Source
+from missreg._chain.outcome import LOWER, OFFSET, UPPER
 from missreg._chain.variables import Variable
-from missreg._formula.expression import Expression
+from missreg._errors import MissregError, listing
 from missreg._frame.column import Column
 from missreg._frame.table import Table
 from missreg._types import Array
@@ -23,7 +25,7 @@ class Layout:
     """How the features move with the missing reals."""
 
     own: Array  # each real's own feature
-    edges: Array  # (count, 2): a real, and another feature that is linear in it
+    edges: Array  # (count, 2): a real, and another feature that depends on it
 
     @property
     def movable(self) -> Array:
@@ -31,16 +33,41 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Cells:
+    """Candidates: table rows, with some of their gaps filled in."""
+
+    values: Values
+    given: dict[str, Column]  # the other columns that derived sources and the outcome read
+    weight: Array
+    row: Array  # in the table; candidates of one row are adjacent
+    log_weight: Array | None = None  # of a quadrature node or a draw
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def take(self, at: Array | slice) -> Cells:
+        return Cells(
+            {key: array[at] for key, array in self.values.items()},
+            {name: column.take(at) for name, column in self.given.items()},
+            self.weight[at],
+            self.row[at],
+            None if self.log_weight is None else self.log_weight[at],
+        )
+
+
+@dataclass(frozen=True)
 class Rows:
-    """Candidate completions of some table rows, with the missing reals left at zero."""
+    """The features of some candidates, with the reals that are still missing left at zero."""
 
     features: Array  # (features, candidates)
     missing: Array  # (reals, candidates)
-    slopes: Array  # (edges, candidates); zero where the real is observed
+    slopes: Array  # (edges, candidates); zero where the real is not missing
     stratum: Array | None
     weight: Array  # of each candidate's table row
     origin: Array  # the table rows
     owner: Array | None  # each candidate's place in `origin`; None when every row has just one
+    log_weight: Array | None
+    outcome: Array | None  # (3, candidates): the response's bounds, and the offset
 
 
 def gaps_in(values: Array) -> Array:
@@ -56,122 +83,154 @@ def source_values(source: Source, columns: Sequence[Column]) -> Array:
 
 
 class Expander:
-    """Builds `Rows` for a feature space. `gappy` are the variables that may be missing."""
+    """Builds `Rows` for a design's first `links` links. `gappy` may be missing."""
 
-    def __init__(self, space: Space, gappy: Sequence[Variable], cells: Sequence[Variable]) -> None:
-        self.space, self.cells = space, cells
+    def __init__(self, design: Design, gappy: Sequence[Variable], links: int | None = None) -> None:
+        self.design, self.space = design, design.space
         self.categoricals = [variable for variable in gappy if variable.categorical]
         self.reals = [variable for variable in gappy if not variable.categorical]
-        self._derived = [source for source in space.sources.all.values() if source.derived]
-        own = [space.own_features(variable)[0] for variable in self.reals]
-        plain = {key for key, source in space.sources.all.items() if not source.derived}
+        self.derived = [source for source in design.sources.all.values() if source.derived]
+        own = [self.space.own_features(variable)[0] for variable in self.reals]
+        plain = {key for key, source in design.sources.all.items() if not source.derived}
         edges = [
             (j, f)
-            for feature, f in space.features.items()
+            for feature, f in self.space.features.items()
             if len(feature) > 1 or (feature and feature[0][0] not in plain)
             for j, variable in enumerate(self.reals)
-            if space.degree(feature, [variable])
+            if self.space.degree(feature, [variable])
         ]
         self.layout = Layout(np.array(own, int), np.array(edges, int).reshape(-1, 2))
+        self.conflicts = design.conflicts(self.reals, self.layout.edges, links)
 
     def values(self, table: Table) -> Values:
         """Every source that is not derived."""
         return {
             key: source_values(source, [e.evaluate(table) for e in source.expressions])
-            for key, source in self.space.sources.all.items()
+            for key, source in self.design.sources.all.items()
             if not source.derived
         }
 
-    def combinations(self, values: Values, rows: int) -> Array:
-        """How many combinations of categories each row lacks."""
-        counts = np.ones(rows)
+    def cells(self, table: Table, values: Values | None = None) -> Cells:
+        """One candidate for each row, with all its gaps still open."""
+        needed = {name for each in self.derived for name in each.expressions[0].columns}
+        needed |= {LOWER, UPPER, OFFSET} & table.columns.keys()
+        given = {name: table.columns[name] for name in needed - self.design.sources.drivers.keys()}
+        values = self.values(table) if values is None else values
+        return Cells(values, given, table.weights(), np.arange(len(table)))
+
+    def combinations(self, cells: Cells) -> Array:
+        """How many combinations of categories each candidate lacks."""
+        counts = np.ones(len(cells))
         for variable in self.categoricals:
-            counts[values[variable.code] < 0] *= len(variable.levels or ())
+            counts[cells.values[variable.code] < 0] *= len(variable.levels or ())
         return counts
 
-    def chunks(
-        self, table: Table, values: Values, keep: Array, plain_size: int, mixed_size: int
-    ) -> Iterator[Rows]:
-        """The rows marked in `keep`, in chunks of about the given numbers of candidates."""
-        counts = self.combinations(values, len(table))
-        for mixed, size in ((False, plain_size), (True, mixed_size)):
-            chosen = np.flatnonzero(keep & ((counts > 1) == mixed))
-            if not len(chosen):
-                continue
-            total = np.cumsum(counts[chosen])
-            pieces = -(-total[-1] // size)
-            cuts = np.searchsorted(total, np.arange(1, pieces) * total[-1] / pieces, "right")
-            for origin in np.split(chosen, cuts):
-                if len(origin):
-                    yield self._rows(table, values, origin, counts[origin] if mixed else None)
+    def nonlinear(self, cells: Cells) -> Array:
+        """(reals, candidates): the missing reals that must be fixed to leave the others normal."""
+        fixed, free = np.zeros((2, len(self.reals), len(cells)), dtype=bool)
+        for j in np.argsort(self.conflicts.sum(axis=1), kind="stable"):
+            if self.conflicts[j].any():
+                gaps = np.isnan(cells.values[self.reals[j].code])
+                fixed[j] = gaps & (self.conflicts[j, j] | free[self.conflicts[j]].any(axis=0))
+                free[j] = gaps & ~fixed[j]
+        return fixed
 
-    def _rows(self, table: Table, values: Values, origin: Array, counts: Array | None) -> Rows:
-        owner = None if counts is None else np.repeat(np.arange(len(origin)), counts.astype(int))
-        source = origin if owner is None else origin[owner]
-        unbroken = owner is None and origin[-1] - origin[0] + 1 == len(origin)
-        at = slice(origin[0], origin[-1] + 1) if unbroken else source
-        values = {key: array[at] for key, array in values.items()}
-        if owner is not None:
-            self._enumerate(values, np.arange(len(owner)) - np.searchsorted(owner, owner))
-        needed = {name for each in self._derived for name in each.expressions[0].columns}
-        given = {name: table.columns[name].take(at) for name in needed}
-
-        missing = np.empty((len(self.reals), len(source)), dtype=bool)
-        for variable, gaps in zip(self.reals, missing, strict=True):
-            np.isnan(values[variable.code], out=gaps)
-            centre = self.space.centre_and_spread(variable)[0]
-            values[variable.code] = np.where(gaps, centre, values[variable.code])
-        features = self.features(values, given, len(source))
-        slopes = self._slopes(values, given, features, missing)
-        stratum = None
-        if self.cells:
-            sizes = [len(variable.levels or ()) for variable in self.cells]
-            stratum = np.ravel_multi_index([values[v.code] for v in self.cells], sizes)
-        weight = np.ones(len(source)) if table.weight is None else table.weight[at]
-        return Rows(features, missing, slopes, stratum, weight, origin, owner)
-
-    def features(
-        self, values: Values, given: dict[str, Column], rows: int, only: Sequence[int] | None = None
-    ) -> Array:
-        """The features at values that have no gaps."""
-        derived = {}
-        for source in self._derived:
-            (expression,) = source.expressions
-            inputs = {name: self._input(name, values, given) for name in expression.columns}
-            derived[source.key] = source_values(source, [expression.compute(inputs)])
-        return self.space.evaluate(values | derived, rows, only)
-
-    def _input(self, name: str, values: Values, given: dict[str, Column]) -> Column:
-        code = Expression.of_column(name).code
-        variable = self.space.sources.variables.get(code)
-        if variable is None:
-            return given[name]
-        if variable.levels is None:
-            return Column(values[code])
-        survey = self.space.sources.surveys[code]
-        if survey.labelled:
-            return Column(values[code], pd.Index(variable.levels), survey.order is not None)
-        return Column(np.array(variable.levels, dtype=float)[values[code]])
-
-    def _enumerate(self, values: Values, number: Array) -> None:
-        """Read each candidate's number within its row as digits, one per missing category."""
-        for variable in self.categoricals:
-            codes = values[variable.code]
+    def enumerate(self, cells: Cells) -> Cells:
+        """A candidate for each combination of the missing categories."""
+        counts = self.combinations(cells).astype(int)
+        if counts.max() == 1:
+            return cells
+        source = np.repeat(np.arange(len(cells)), counts)
+        cells, number = cells.take(source), np.arange(len(source)) - np.searchsorted(source, source)
+        for variable in self.categoricals:  # read the number as digits, one per missing category
+            codes = cells.values[variable.code]
             gaps = np.flatnonzero(codes < 0)
             number[gaps], codes[gaps] = np.divmod(number[gaps], len(variable.levels or ()))
+        return cells
 
-    def _slopes(
-        self, values: Values, given: dict[str, Column], features: Array, missing: Array
-    ) -> Array:
-        """Features are linear in the missing reals, so a step of one SD gives exact slopes."""
+    def rows(self, cells: Cells, apart: bool = False) -> Rows:
+        """The categories must be filled in. With `apart`, each candidate is a row of its own."""
+        missing = np.empty((len(self.reals), len(cells)), dtype=bool)
+        for variable, gaps in zip(self.reals, missing, strict=True):
+            np.isnan(cells.values[variable.code], out=gaps)
+        cells = self.centred(cells)
+        features = self.features(cells)
+        stratum = None
+        if self.design.cells:
+            sizes = [len(variable.levels or ()) for variable in self.design.cells]
+            stratum = np.ravel_multi_index([cells.values[v.code] for v in self.design.cells], sizes)
+        origin, owner = np.arange(len(cells)) if apart else cells.row, None
+        first = np.append(True, origin[1:] != origin[:-1])
+        if not first.all():
+            origin, owner = origin[first], np.cumsum(first) - 1
+        slopes = self._slopes(cells, features, missing)
+        rest = (cells.weight, origin, owner, cells.log_weight, self._outcome(cells))
+        return Rows(features, missing, slopes, stratum, *rest)
+
+    def centred(self, cells: Cells) -> Cells:
+        """The same candidates with each missing real at its centre."""
+        filled = {}
+        for variable in self.reals:
+            own = cells.values[variable.code]
+            filled[variable.code] = np.where(
+                np.isnan(own), self.space.centre_and_spread(variable)[0], own
+            )
+        return replace(cells, values=cells.values | filled)
+
+    def features(self, cells: Cells, only: Sequence[int] | None = None) -> Array:
+        """The features of candidates that have no gaps."""
+        derived = {
+            source.key: self.derive(source, cells.values, cells.given) for source in self.derived
+        }
+        return self.space.evaluate(cells.values | derived, len(cells), only)
+
+    def derive(self, source: Source, values: Values, given: dict[str, Column]) -> Array:
+        (expression,) = source.expressions
+        column = expression.compute(
+            {name: self.column(name, values, given) for name in expression.columns}
+        )
+        if column.missing.any():
+            name = next(n for n in expression.columns if n in self.design.sources.drivers)
+            raise MissregError(
+                f"{expression.label} is not defined at all the values that the model gives to a "
+                f"missing {listing([name])}. Define it everywhere, or, if {name} is positive, "
+                f"state a link for np.log({name}) in covariates=."
+            )
+        found = source_values(source, [column])
+        return found if source.levels is not None else np.clip(found, -1e100, 1e100)
+
+    def column(self, name: str, values: Values, given: dict[str, Column]) -> Column:
+        """A column on its own scale, from the variable that models it if there is one."""
+        variable = self.design.sources.drivers.get(name)
+        if variable is None:
+            return given[name]
+        own = values[variable.code]
+        if variable.levels is None:
+            return Column(own if variable.origin is None else variable.origin + np.exp(own))
+        survey = self.design.sources.surveys[variable.code]
+        if survey.labelled:
+            return Column(own, pd.Index(variable.levels), survey.order is not None)
+        return Column(np.array(variable.levels, dtype=float)[own])
+
+    def _outcome(self, cells: Cells) -> Array | None:
+        if self.design.outcome.family is None:
+            return None
+        response = cells.values[self.design.outcome.variables[0].code]
+        response = np.where(gaps_in(response), np.nan, response)
+        defaults = {LOWER: response, UPPER: response, OFFSET: np.zeros(len(cells))}
+        return np.array(
+            [cells.given[n].values if n in cells.given else v for n, v in defaults.items()]
+        )
+
+    def _slopes(self, cells: Cells, features: Array, missing: Array) -> Array:
+        """Features are linear in the reals left missing, so a step of one SD gives exact slopes."""
         edges = self.layout.edges
         slopes = np.zeros((len(edges), features.shape[1]))
         for j in np.unique(edges[:, 0]):
             rows, mine = np.flatnonzero(missing[j]), np.flatnonzero(edges[:, 0] == j)
             if len(rows):
-                moved = {key: array[rows] for key, array in values.items()}
-                moved[self.reals[j].code] += self.space.centre_and_spread(self.reals[j])[1]
-                inputs = {name: column.take(rows) for name, column in given.items()}
-                after = self.features(moved, inputs, len(rows), edges[mine, 1].tolist())
+                moved = cells.take(rows)
+                moved.values[self.reals[j].code] += self.space.centre_and_spread(self.reals[j])[1]
+                after = self.features(moved, edges[mine, 1].tolist())
                 slopes[np.ix_(mine, rows)] = after - features[np.ix_(edges[mine, 1], rows)]
         return slopes

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from missreg._chain.rules import LinkSpec
-from missreg._chain.variables import Surveys, Variable, levels_of
+from missreg._chain.variables import Surveys, Variable, column_survey, levels_of
 from missreg._errors import MissregError, listing
 from missreg._formula.coding import Coding, Shape
 from missreg._formula.expression import Expression
@@ -41,8 +41,11 @@ class Sources:
     """The source of every factor in a chain."""
 
     def __init__(self, links: Sequence[LinkSpec], surveys: Surveys) -> None:
-        self.surveys = surveys
         self.variables = {v.code: v for link in links for v in link.variables}
+        self.drivers = {v.column: v for v in self.variables.values() if v.column is not None}
+        # The log of a column has that column's gaps, and need not be a term of any formula.
+        logs = {v.code: column_survey(surveys, name) for name, v in self.drivers.items()}
+        self.surveys = {**logs, **surveys}
         self.all = {
             code: Source(code, (v.expression,), v.levels, False)
             for code, v in self.variables.items()
@@ -53,9 +56,7 @@ class Sources:
             expression = factor.expression
             if expression.code in self.variables:
                 continue
-            derived = any(
-                Expression.of_column(c).code in self.variables for c in expression.columns
-            )
+            derived = any(name in self.drivers for name in expression.columns)
             if self._is_categorical(factor):
                 key = f"C({expression.code})"
                 self.all[key] = Source(key, (expression,), levels_of(expression, surveys), derived)
@@ -135,13 +136,15 @@ class Space:
     def degree(self, feature: Feature, variables: Sequence[Variable]) -> float:
         """0 if the feature does not involve these reals, 1 if it is linear in them, else more."""
         codes = {variable.code for variable in variables}
-        columns = {v.expression.columns[0] for v in variables if v.expression.bare}
+        columns = {v.column for v in variables if v.column is not None}
+        logged = {v.column for v in variables if v.origin is not None}
         total = 0.0
         for key, _ in feature:
             source = self.sources.all[key]
             if source.derived:
                 degree = source.expressions[0].degree(columns)
-                total += np.inf if degree and source.levels is not None else degree
+                bent = source.levels is not None or logged & set(source.expressions[0].columns)
+                total += np.inf if degree and bent else degree
             else:
                 total += key in codes
         return total

@@ -121,14 +121,14 @@ class NormalLink:
             blocks.append(scale * block)
         return blocks
 
-    def maximize(self, params: Array, gram: Array) -> Array:
+    def maximize(self, params: Array, gram: Array, rows: float) -> Array:
         """All the nested least-squares fits, from one Cholesky factor."""
         k, count = len(self.predictors), gram[0, 0]
         projected = self._project(gram)
         # A sliver of rows that lie on the present fit holds an empty cell's mean where it is.
-        rows = self._unpack(params)[0]
-        anchor = np.vstack([np.eye(k), -np.linalg.solve(rows[:, k:], rows[:, :k])])
-        projected += information_floor(count) * anchor @ anchor.T
+        present = self._unpack(params)[0]
+        anchor = np.vstack([np.eye(k), -np.linalg.solve(present[:, k:], present[:, :k])])
+        projected += information_floor(rows) * anchor @ anchor.T
         try:
             root = np.linalg.cholesky(projected)
         except np.linalg.LinAlgError:
@@ -231,9 +231,9 @@ class LogitLink:
         return params + newton_step(information, self.score(params, sums), rows)
 
 
-def newton_step(information: Array, score: Array, rows: float) -> Array:
+def newton_step(information: Array, score: Array, rows: float, most: float = 5.0) -> Array:
     """A Newton step of bounded length that stands still in directions without information."""
     values, vectors = np.linalg.eigh(information)
     free = np.abs(values) > information_floor(rows)
     along = (score @ vectors[:, free]) / np.abs(values[free])
-    return vectors[:, free] @ np.clip(along, -5, 5)
+    return vectors[:, free] @ np.clip(along, -most, most)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, groupby
 
+from missreg._chain.families import Family
 from missreg._chain.variables import (
     Statement,
     Surveys,
     Variable,
+    auxiliary_variable,
     check_distinct,
     column_survey,
     covariate_variables,
@@ -28,22 +30,40 @@ class LinkSpec:
     terms: list[Term]
     role: str  # "inferred", "stated", "response" or "auxiliary"
     cells: Sequence[Variable] = ()  # the link has parameters of its own in each of their cells
+    family: Family | None = None  # of a response that is not normal
 
     @property
     def factors(self) -> list[Factor]:
         return [factor for term in self.terms for factor in term]
 
 
-def infer_links(statement: Statement, surveys: Surveys) -> list[LinkSpec]:
-    """The whole chain: covariates, then the response, then auxiliaries."""
+def infer_links(
+    statement: Statement,
+    surveys: Surveys,
+    outcome: LinkSpec | None = None,
+    extra: Sequence[Term] = (),
+) -> list[LinkSpec]:
+    """The whole chain: covariates, then the response, then auxiliaries with any `extra` terms."""
     formula = statement.formula
-    response = real_variable(formula.response, surveys, "response")
-    auxiliary = [real_variable(factor, surveys, "auxiliary") for factor in statement.auxiliary]
+    if outcome is None:
+        outcome = LinkSpec(
+            [real_variable(formula.response, surveys, "response")], formula.terms, "response"
+        )
+    (response,) = outcome.variables
+    auxiliary = [auxiliary_variable(factor, surveys) for factor in statement.auxiliary]
     check_distinct(response, auxiliary, statement.covariate_factors)
-    links = covariate_links(statement, surveys)
-    links.append(LinkSpec([response], formula.terms, "response"))
-    if auxiliary:
-        links.append(LinkSpec(auxiliary, [(), *formula.terms, response.main_effect], "auxiliary"))
+    if auxiliary and outcome.family is not None and response.gaps and not response.categorical:
+        raise MissregError(
+            f"Auxiliaries are regressed on the response, and a missing {response.name!r} cannot be "
+            f"summed out of that under the {outcome.family.description} model. Leave out the rows "
+            "without a response, by subset=, or the auxiliaries."
+        )
+    links = [*covariate_links(statement, surveys), outcome]
+    terms = [(), *formula.terms, response.main_effect, *extra]
+    for categorical, run in groupby(auxiliary, lambda variable: variable.categorical):
+        for group in [[variable] for variable in run] if categorical else [list(run)]:
+            links.append(LinkSpec(group, terms, "auxiliary"))
+            terms = terms + [variable.main_effect for variable in group]
     return links
 
 
@@ -57,13 +77,9 @@ def covariate_links(statement: Statement, surveys: Surveys) -> list[LinkSpec]:
 def parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Variable]:
     """The modelled variables whose values these factors need."""
     modelled = {variable.expression for variable in variables}
-    needed: set[Expression] = set()
-    for factor in factors:
-        if factor.expression in modelled:
-            needed.add(factor.expression)
-        else:
-            needed.update(map(Expression.of_column, factor.expression.columns))
-    return [variable for variable in variables if variable.expression in needed]
+    expressions = {factor.expression for factor in factors}
+    columns = {name for expression in expressions - modelled for name in expression.columns}
+    return [v for v in variables if v.expression in expressions or v.column in columns]
 
 
 def _location_links(variables: list[Variable], cellwise: bool) -> list[LinkSpec]:

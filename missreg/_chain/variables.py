@@ -23,6 +23,14 @@ class Variable:
     expression: Expression
     levels: tuple[Any, ...] | None  # None for a real
     gaps: int
+    origin: float | None = None  # if it is log(column - origin), and the column is needed too
+
+    @property
+    def column(self) -> str | None:
+        """The column that this variable determines, from which other terms can be computed."""
+        return (
+            self.expression.columns[0] if self.expression.bare or self.origin is not None else None
+        )
 
     @property
     def name(self) -> str:
@@ -88,26 +96,25 @@ def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable
     listed = {link.response.expression: link.response for link in statement.stated}
     if len(listed) < len(statement.stated):
         raise MissregError("covariates= has two links for one variable. Keep one of them.")
-    chosen = dict.fromkeys(listed)
+    chosen: dict[Expression, float | None] = dict.fromkeys(listed)
     for name, expressions in uses.items():
-        if statement.mode == "auto" and not column_survey(surveys, name).gaps:
+        survey = column_survey(surveys, name)
+        stated = [e for e in listed if e.columns == (name,)]
+        if statement.mode == "auto" and not survey.gaps and not stated:
             continue
         only, *others = expressions
         if not others and surveys[only.code].width == 1:
             chosen[only] = None
         else:
-            chosen[Expression.of_column(name)] = None
-    for expression in listed:
-        shared = [name for name in expression.columns if Expression.of_column(name) in chosen]
-        if shared and not expression.bare and len(expression.columns) == 1:
-            raise MissregError(
-                f"covariates= models {expression.label}, but {listing(shared)} also enters in "
-                "another form. State a link for the column itself."
-            )
+            chosen |= _whole_column(name, list(expressions), stated, survey)
 
     wrapped = {factor.expression for factor in factors if factor.wrapped}
     variables = []
-    for expression in chosen:
+    for expression, origin in chosen.items():
+        if origin is not None:
+            gaps = column_survey(surveys, expression.columns[0]).gaps
+            variables.append(Variable(expression, None, gaps, origin))
+            continue
         survey = surveys[expression.code]
         categorical = expression in wrapped or survey.labelled
         if not categorical and expression not in listed:
@@ -117,6 +124,33 @@ def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable
         levels = levels_of(expression, surveys, _limits.MODELLED_LEVELS) if categorical else None
         variables.append(Variable(expression, levels, survey.gaps))
     return sorted(variables, key=lambda variable: (variable.gaps, variable.name))
+
+
+def _whole_column(
+    name: str, uses: Sequence[Expression], stated: Sequence[Expression], survey: Survey
+) -> dict[Expression, float | None]:
+    """The variable for a column that enters in several forms: itself, or its log if need be."""
+    floors = [floor for expression in uses if (floor := expression.floor(name)) is not None]
+    if stated and not stated[0].bare:
+        if len(stated) > 1 or (origin := stated[0].log_origin()) is None:
+            raise MissregError(
+                f"covariates= models {stated[0].label}, but {name!r} also enters in another form. "
+                f"State one link, for the column itself or for np.log({name})."
+            )
+        return {stated[0]: origin}
+    if stated or not floors or not survey.gaps or survey.looks_categorical:
+        return {Expression.of_column(name): None}
+    origin = max(floors)
+    logs = [expression for expression in uses if expression.log_origin() == origin]
+    return {logs[0] if logs else Expression.log_of(name, origin): origin}
+
+
+def auxiliary_variable(factor: Factor, surveys: Surveys) -> Variable:
+    survey = surveys[factor.expression.code]
+    if not (factor.wrapped or survey.looks_categorical):
+        return real_variable(factor, surveys, "auxiliary")
+    levels = levels_of(factor.expression, surveys, _limits.MODELLED_LEVELS)
+    return Variable(factor.expression, levels, survey.gaps)
 
 
 def real_variable(factor: Factor, surveys: Surveys, role: str) -> Variable:

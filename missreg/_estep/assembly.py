@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
+from missreg import _limits
 from missreg._chain.basis import explaining_columns, independent_columns
 from missreg._chain.chain import Chain, Statistics
-from missreg._chain.coverage import Coverage, check_combinations, check_seen, measure
+from missreg._chain.coverage import Coverage, check_seen, measure
 from missreg._chain.design import Design, check_size
 from missreg._chain.expansion import Expander
 from missreg._chain.features import Sources
 from missreg._chain.links import Collapse, NormalLink
+from missreg._chain.outcome import OFFSET, OutcomeLink
 from missreg._chain.rules import LinkSpec
 from missreg._errors import MissregError, listing
 from missreg._estep.blocks import Block
+from missreg._estep.louis import Scores
 from missreg._estep.problem import ChainProblem, expect, pilot_density
-from missreg._estep.sample import Blocker
+from missreg._estep.sample import EXACT, QUADRATURE, SAMPLED, Blocker, Plan, Sample, listed_blocks
 from missreg._formula.evaluation import ModelData, pooled_error
 from missreg._formula.parsing import Term
 from missreg._frame.parts import Parts
+from missreg._frame.table import Table
 from missreg._types import Array
 
 
@@ -56,11 +60,13 @@ class Assembly:
             standardisers = choices.standardisers
         self.design = Design(specs, self.sources, standardisers, spare)
         self.coding = self.design.codings[self.position]
-        gappy = [variable for variable in self.design.variables if variable.gaps]
-        self.design.require_linear(gappy)
-        self.blocker = Blocker(self.design, Expander(self.design.space, gappy, self.design.cells))
+        # Nothing depends on a missing non-normal response, unless an auxiliary does.
+        last = self.design.outcome.family is not None and self.position == len(specs) - 1
+        gappy = [v for v in self.design.variables[: -1 if last else None] if v.gaps]
+        self.blocker = Blocker(Expander(self.design, gappy))
+        self._exact: dict[bool, Parts[list[Block]]] = {}
+        self._censuses: dict[bool, tuple[Array, list[float], list[str]]] = {}
         if choices is None:
-            check_combinations(self.coverage, gappy, self.design.width)
             self._check_rows()
             check_seen(self.coverage, specs, self.sources)
 
@@ -70,16 +76,40 @@ class Assembly:
         assert found is not None
         return found
 
-    @cached_property
-    def blocks(self) -> Parts[list[Block]]:
-        return self.data.tables.map(self.blocker.condensed).keep()
+    def census(self, forced: bool = False) -> tuple[Array, list[float], list[str]]:
+        """The rows of each kind, each piece's candidates, and its costliest row's gaps."""
+        expander = self.blocker.expander
+        if not (forced or expander.categoricals or expander.conflicts.any()):
+            return np.array([self.coverage.rows[1], 0, 0]), [0.0], []
+        if forced not in self._censuses:
+            found = self.data.tables.total(partial(self.blocker.census, forced))
+            assert found is not None
+            self._censuses[forced] = found
+        return self._censuses[forced]
+
+    def exact_blocks(self, forced: bool = False) -> Parts[list[Block]]:
+        if forced not in self._exact:
+            _, candidates, lacking = self.census(forced)
+            if 8 * self.design.width * max(candidates) > _limits.EXPANDED_BYTES:
+                raise MissregError(
+                    f"The gaps in {listing(dict.fromkeys(lacking))} expand the table to "
+                    f"{max(candidates):,.0f} rows, past the limit of {_limits.EXPANDED_BYTES >> 30} "
+                    "GB for one partition. Merge levels, or use a Dask frame."
+                )
+            build = partial(listed_blocks, self.blocker, Plan(forced=forced), (EXACT,), None)
+            self._exact[forced] = self.data.tables.map(build).keep()
+        return self._exact[forced]
 
     @cached_property
     def pilot(self) -> Statistics:
         """Statistics with the gaps filled by independent noise, which show the design's rank."""
-        width = self.design.width
+        width, blocks = self.design.width, self.exact_blocks()
         density = pilot_density(self.blocker.expander.layout.own, width, self.design.strata)
-        return expect(self.blocks, width, density)
+        if self.census()[0][1:].any():
+            blocks = blocks.map(
+                list.__add__, self.data.tables.map(partial(self.blocker.rough, density, False))
+            )
+        return expect(blocks, width, density)
 
     @cached_property
     def choices(self) -> Choices:
@@ -95,11 +125,11 @@ class Assembly:
         return self.design.chain(self.choices.columns)
 
     @cached_property
-    def outcome(self) -> NormalLink:
+    def outcome(self) -> NormalLink | OutcomeLink:
         """The link that is the user's formula."""
         after = len(self.specs) - self.position
         link = self.chain.links[-after]
-        assert isinstance(link, NormalLink)
+        assert isinstance(link, NormalLink | OutcomeLink)
         return link
 
     @cached_property
@@ -121,19 +151,49 @@ class Assembly:
         """What standardising the observed reals took from the log-likelihood."""
         pairs = zip(self.design.variables, self.coverage.observed, strict=True)
         spread = self.design.space.centre_and_spread
-        return -sum(count * np.log(spread(v)[1]) for v, count in pairs if not v.categorical)
+        normal = {
+            v for s in self.specs if s.family is None for v in s.variables if not v.categorical
+        }
+        return -sum(count * np.log(spread(v)[1]) for v, count in pairs if v in normal)
 
     def problem(
-        self, exact: bool = False, blocks: Parts[list[Block]] | None = None
+        self, params: Array, plan: Plan, exact: bool = False, table: Table | None = None
     ) -> ChainProblem:
-        layout = self.blocker.expander.layout
-        return ChainProblem(self.chain, blocks or self.blocks, layout, self.design.width, exact)
+        """Sampled rows are drawn for `params`. A `table` has the same rows under other weights."""
+        tables = self.data.tables if table is None else Parts([table])
+        if table is None:
+            fixed = self.exact_blocks(plan.forced)
+        else:
+            fixed = tables.map(partial(listed_blocks, self.blocker, plan, (EXACT,), None))
+        _, integrated, sampled = self.census(plan.forced)[0]
+        if sampled:
+            fixed = Sample(self.blocker, self.chain, tables, fixed, plan, False).extend(
+                SAMPLED, params
+            )
+        return ChainProblem(
+            Sample(self.blocker, self.chain, tables, fixed, plan, integrated > 0), exact
+        )
+
+    def scores(self, params: Array, plan: Plan) -> Scores:
+        return Scores(self.chain, params, self.blocker.expander.layout.movable, plan.order)
+
+    def row_blocks(self, params: Array, plan: Plan) -> Callable[[Table], Iterator[Block]]:
+        """A function from a piece of the table to blocks that keep all its rows apart."""
+        filler, per_row = (
+            self.blocker.filler(self.chain, params, plan),
+            self.chain.size + self.design.width,
+        )
+        kinds = (EXACT, QUADRATURE, SAMPLED)
+        return partial(self.blocker.blocks, plan=plan, kinds=kinds, filler=filler, per_row=per_row)
 
     def start(self) -> Array:
         """Least squares on the pilot statistics, and equally likely categories."""
-        params = np.zeros(self.chain.size)
+        params, pilot = np.zeros(self.chain.size), self.pilot
         for link, span in self.chain.normals:
-            params[span] = link.maximize(params[span], self.chain.gram_of(link, self.pilot))
+            params[span] = link.maximize(params[span], self.chain.gram_of(link, pilot), pilot.rows)
+        for outcome, span in self.chain.outcomes:
+            offset, rows = self.data.tables.total(_offset_total)
+            params[span] = outcome.start(pilot.gram.sum(axis=0), offset / rows)
         return params
 
     def has_constant(self, expected: Statistics) -> bool:
@@ -177,7 +237,7 @@ class Assembly:
     def _check_sources(self) -> None:
         for source in self.sources.all.values():
             for expression in source.expressions:
-                survey = self.data.surveys[expression.code]
+                survey = self.sources.surveys[expression.code]
                 if source.derived and expression.code in self.data.pooled:
                     raise pooled_error(expression, "where a modelled variable is missing")
                 modelled = source.key in self.sources.variables
@@ -216,3 +276,7 @@ class Assembly:
             f"The likelihood is unbounded: the cell {where.lstrip(' |')} has too few rows for a "
             "covariance of its own. Use covariates='joint', or merge levels."
         )
+
+
+def _offset_total(table: Table) -> tuple[float, int]:
+    return table.columns[OFFSET].values.sum() if OFFSET in table.columns else 0.0, len(table)

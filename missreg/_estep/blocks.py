@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,10 +41,14 @@ class Block:
     logits: bool = True
     origin: Array | None = None  # the table rows; None once rows have been merged
     owner: Array | None = None  # places in `origin`, when rows have several candidates
+    order: Array | None = None  # each candidate's place before sorting
+    log_weight: Array | None = None
+    outcome: Array | None = None
+    sampled: bool = False
 
     def __sizeof__(self) -> int:
         """Dask reads this to decide what to spill to disk."""
-        arrays = [self.features, self.weight, self.origin, self.owner]
+        arrays = [self.features, self.weight, self.origin, self.owner, self.order, self.outcome]
         for batch in self.batches:
             arrays += [batch.slots, batch.loading, batch.pairs, batch.cells]
         return sum(array.nbytes for array in arrays if array is not None)
@@ -53,10 +58,13 @@ def pack(rows: Rows, layout: Layout) -> Block:
     """A block that keeps every candidate."""
     group, first = _groups(rows)
     order, strata, batches = _arrange(rows, layout, group, first)
-    features, weight = rows.features.take(order, axis=1), rows.weight[order]
-    if rows.owner is None:
-        return Block(features, weight, strata, batches, origin=rows.origin[order])
-    return Block(features, weight, strata, batches, origin=rows.origin, owner=rows.owner[order])
+
+    def sort(array: Array | None) -> Any:
+        return None if array is None else array.take(order, axis=-1)
+
+    origin = sort(rows.origin) if rows.owner is None else rows.origin
+    rest = (origin, sort(rows.owner), order, sort(rows.log_weight), sort(rows.outcome))
+    return Block(sort(rows.features), sort(rows.weight), strata, batches, True, *rest)
 
 
 def condense(rows: Rows, layout: Layout, logit_features: int) -> list[Block]:

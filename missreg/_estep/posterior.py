@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from missreg._chain.chain import Density, Statistics
 from missreg._chain.links import Derivatives
 from missreg._estep.blocks import Batch, Block
+from missreg._estep.tilt import Tilt, tilt
 from missreg._types import Array
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Given its candidate, a row's features are normal."""
+    """Given its candidate a row's features are normal, until a non-normal response tilts them."""
 
     block: Block
     mean: Array  # (features, rows)
@@ -22,6 +23,8 @@ class Posterior:
     share: Array | None  # each candidate's probability; None when every row has just one
     weight: Array  # the row's weight times that probability
     chances: list[Array]  # each logit link's fitted probabilities
+    log_density: Array  # of each candidate
+    tilt: Tilt | None
     llf: float
 
 
@@ -57,13 +60,37 @@ def condition(block: Block, density: Density) -> Posterior:
         log_density += own
         chances.append(fitted)
 
+    if block.log_weight is not None:
+        log_density += block.log_weight
+    posterior = Posterior(
+        block, mean, covariances, None, block.weight, chances, log_density, None, 0.0
+    )
+    tilted = None
+    if density.predictor is not None and block.outcome is not None:
+        pull = covariance_times(posterior, density.predictor.coefficients)
+        tilted = tilt(density.predictor, block.outcome, mean, pull)
+        log_density += tilted.log_density
+
     if block.owner is None:
-        llf = float(np.einsum("n,n->", block.weight, log_density))
-        return Posterior(block, mean, covariances, None, block.weight, chances, llf)
+        return replace(
+            posterior, tilt=tilted, llf=float(np.einsum("n,n->", block.weight, log_density))
+        )
     share, log_total = normalise(log_density, block.owner)
     weight = block.weight * share
     llf = float(np.einsum("n,n->", weight, log_total[block.owner]))
-    return Posterior(block, mean, covariances, share, weight, chances, llf)
+    return replace(posterior, share=share, weight=weight, tilt=tilted, llf=llf)
+
+
+def covariance_times(posterior: Posterior, vectors: Array) -> Array:
+    """Each candidate's normal covariance times one vector, or times its own column of `vectors`."""
+    result = np.zeros_like(posterior.mean)
+    for batch, covariance in zip(posterior.block.batches, posterior.covariances, strict=True):
+        if vectors.ndim == 1:
+            product = per_row(np.einsum("abg,bg->ag", covariance, vectors[batch.slots]), batch)
+        else:
+            product = np.einsum("abn,bn->an", per_row(covariance, batch), vectors.take(batch.cells))
+        result.reshape(-1)[batch.cells] = product
+    return result
 
 
 def normalise(log_density: Array, owner: Array) -> tuple[Array, Array]:
@@ -77,19 +104,51 @@ def normalise(log_density: Array, owner: Array) -> tuple[Array, Array]:
 
 def statistics(posterior: Posterior, density: Density, size: int) -> Statistics:
     """The expected sufficient statistics. The logit derivatives are taken at `density`."""
-    block, weight = posterior.block, posterior.weight
-    gram = np.zeros((len(density.residuals), size, size))
+    derivatives: list[Derivatives | None] = [None] * len(density.logits)
+    for i, chances in enumerate(posterior.chances):
+        link = density.logits[i][0]
+        derivatives[i] = link.derivatives(chances, posterior.block.features, posterior.weight)
+    gram = _gram(posterior, len(density.residuals), size)
+    if (tilted := posterior.tilt) is None:
+        return Statistics(posterior.llf, gram, derivatives)
+
+    def total(values: Array) -> Array:
+        """The expected sum of values times the features."""
+        sums = [posterior.weight * tilted.expect(values * x) for x in (1, tilted.x)]
+        return posterior.mean @ sums[0] + tilted.axis @ sums[1]
+
+    _, first, second, *scale = tilted.terms
+    gradient, curvature = np.append(total(first), 0.0), np.zeros((size + 1, size + 1))
+    curvature[:-1, :-1] = _gram(posterior, len(gram), size, second).sum(axis=0)
+    if scale:
+        gradient[-1], curvature[-1, -1] = (
+            posterior.weight @ tilted.expect(scale[i]) for i in (0, 2)
+        )
+        curvature[-1, :-1] = curvature[:-1, -1] = total(scale[1])
+    return Statistics(posterior.llf, gram, [*derivatives, Derivatives(gradient, curvature)])
+
+
+def _gram(posterior: Posterior, strata: int, size: int, values: Array | float = 1.0) -> Array:
+    """The expected cross-product in each stratum, weighted by `values` at a tilt's nodes."""
+    block, weight, tilted = posterior.block, posterior.weight, posterior.tilt
+    gram = np.zeros((strata, size, size))
+    if tilted is not None:
+        powers = (np.ones(len(tilted.x)), tilted.x, tilted.x**2 - 1)
+        weight, shift, stretch = (weight * tilted.expect(values * power) for power in powers)
     for stratum, rows in block.strata:
-        scaled = posterior.mean[:, rows] * np.sqrt(weight[rows])
-        gram[stratum] = scaled @ scaled.T
+        mean = posterior.mean[:, rows]
+        if tilted is None:
+            scaled = mean * np.sqrt(weight[rows])
+            gram[stratum] = scaled @ scaled.T
+        else:
+            axis = tilted.axis[:, rows]
+            gram[stratum] = (mean * weight[rows] + axis * shift[rows]) @ mean.T
+            gram[stratum] += (mean * shift[rows] + axis * stretch[rows]) @ axis.T
     for batch, covariance in zip(block.batches, posterior.covariances, strict=True):
         totals = np.add.reduceat(weight[batch.rows], np.cumsum(batch.counts) - batch.counts)
         added = np.bincount(batch.pairs.ravel(), (covariance * totals).ravel(), size * size)
         gram[batch.stratum] += added.reshape(size, size)
-    derivatives: list[Derivatives | None] = [None] * len(density.logits)
-    for i, chances in enumerate(posterior.chances):
-        derivatives[i] = density.logits[i][0].derivatives(chances, block.features, weight)
-    return Statistics(posterior.llf, gram, derivatives)
+    return gram
 
 
 def per_row(array: Array, batch: Batch) -> Array:

@@ -7,12 +7,12 @@ from functools import partial, reduce
 
 import numpy as np
 
-from missreg._chain.chain import Chain, Density, Statistics
-from missreg._chain.expansion import Layout
+from missreg._chain.chain import Density, Statistics
 from missreg._chain.links import information_floor
 from missreg._estep.blocks import Block
 from missreg._estep.louis import Scores
 from missreg._estep.posterior import condition, statistics
+from missreg._estep.sample import Sample
 from missreg._frame.parts import Parts, add
 from missreg._types import Array
 
@@ -48,24 +48,27 @@ class ChainProblem:
 
     reach = 3.0  # parameters are standardised, so a longer leap than this is never an informed one
 
-    def __init__(
-        self, chain: Chain, blocks: Parts[list[Block]], layout: Layout, size: int, exact: bool
-    ) -> None:
-        self.chain, self.blocks, self.layout, self.size = chain, blocks, layout, size
+    def __init__(self, sample: Sample, exact: bool) -> None:
+        self.sample, self.chain, self.order = sample, sample.chain, sample.plan.order
+        self.size = sample.blocker.expander.design.width
         self.exact = exact  # maximise the logit links fully, instead of by one Newton step
 
     def e_step(self, params: Array) -> tuple[Statistics, float]:
-        expected = expect(self.blocks, self.size, self.chain.density(params))
+        expected = expect(self.sample.at(params), self.size, self.chain.density(params, self.order))
         return expected, expected.llf
 
     def m_step(self, expected: Statistics, params: Array) -> Array:
+        self.sample.accept(params)
         new = self.chain.maximize(params, expected)
         if self.exact and any(link.width > 1 for link, _ in self.chain.logits):
-            density = self.chain.density(params)
+            blocks, density = self.sample.at(params), self.chain.density(params, self.order)
+            logits = np.concatenate([np.r_[span] for _, span in self.chain.logits])
             for _ in range(25):
-                moved = expect(self.blocks, self.size, density, self.chain.density(new))
-                new, last = self.chain.maximize(new, moved), new
-                if self.chain.score(last, moved) @ (new - last) < 1e-12:
+                moved = expect(blocks, self.size, density, self.chain.density(new))
+                step = (self.chain.maximize(new, moved) - new)[logits]
+                gain = self.chain.score(new, moved)[logits] @ step
+                new[logits] += step
+                if gain < 1e-12:
                     break
         return new
 
@@ -75,11 +78,23 @@ class ChainProblem:
     def complete_information(self, expected: Statistics, params: Array) -> list[Array]:
         return self.chain.information(params, expected)
 
+    def with_every_response(self, params: Array) -> Array:
+        """A non-normal response's complete-data information, had it never been missing.
+
+        EM leaves such a response out instead of filling it in, but `fmi` must count it.
+        """
+        density, ((link, span),) = self.chain.density(params, self.order), self.chain.outcomes
+        assert density.predictor is not None
+        imagined = replace(density, predictor=replace(density.predictor, imagined=True))
+        sums = expect(self.sample.at(params), self.size, imagined).derivatives[-1]
+        assert sums is not None
+        return link.information(params[span], sums)[0]
+
     def missing_information(self, expected: Statistics, params: Array) -> Array:
-        return self.blocks.total(self.scores(params).variance)
+        movable = self.sample.blocker.expander.layout.movable
+        return self.sample.at(params).total(
+            Scores(self.chain, params, movable, self.order).variance
+        )
 
     def information_floor(self, expected: Statistics) -> float:
         return information_floor(expected.rows)
-
-    def scores(self, params: Array) -> Scores:
-        return Scores(self.chain, params, self.layout.movable)

@@ -139,7 +139,7 @@ def _check(expression: Expression, survey: Survey) -> list[str]:
 
 def _fingerprint(names: Sequence[str], table: Table) -> dict[Any, Any]:
     sums: dict[Any, Any] = {}
-    for name in names:
+    for name in set(names) & table.columns.keys():
         column = table.columns[name]
         values, weight = column.values[~column.missing], table.weights()[~column.missing]
         if column.labels is None:

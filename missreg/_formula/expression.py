@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import patsy.builtins
+import patsy.splines
 
 from missreg._errors import MissregError, listing
 from missreg._frame.column import Column, plain, read_column
@@ -19,6 +20,7 @@ from missreg._frame.parts import Parts
 from missreg._frame.table import Table
 
 _LINEAR = (patsy.builtins.I, patsy.builtins.center, patsy.builtins.standardize)
+_POSITIVE = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
 
 
 @dataclass(unsafe_hash=True)
@@ -35,6 +37,11 @@ class Expression:
     @classmethod
     def of_column(cls, name: str) -> Expression:
         return cls(f"Q({name!r})", name, (name,))
+
+    @classmethod
+    def log_of(cls, name: str, origin: float) -> Expression:
+        shift = f" + {-origin!r}".replace("+ -", "- ") if origin else ""
+        return cls(f"np.log(Q({name!r}){shift})", f"np.log({name}{shift})", (name,), {"np": np})
 
     @property
     def bare(self) -> bool:
@@ -110,6 +117,46 @@ class Expression:
             return 0
         return _degree(_parse(self.code), columns, self.names)
 
+    def floor(self, column: str) -> float | None:
+        """The value at or below which a log or root of this column is undefined."""
+        floors = []
+        for node in ast.walk(_parse(self.code)):
+            match node:
+                case ast.Call(func=func, args=[inner]) if _function(func, self.names) in _POSITIVE:
+                    floors.append(
+                        self._root(inner, column, _function(func, self.names) is np.log1p)
+                    )
+                case ast.BinOp(left=inner, op=ast.Pow(), right=power) if self._fractional(power):
+                    floors.append(self._root(inner, column, 0))
+        return max((floor for floor in floors if floor is not None), default=None)
+
+    def log_origin(self) -> float | None:
+        """c if this is exactly log(column - c)."""
+        match _parse(self.code):
+            case ast.Call(func=func, args=[inner]) if len(self.columns) == 1:
+                function = _function(func, self.names)
+                line = self._line(inner, self.columns[0])
+                if function in (np.log, np.log1p) and line and np.isclose(line[1], 1, 0, 1e-12):
+                    return 0.0 - line[0] - (function is np.log1p)
+        return None
+
+    def _root(self, node: ast.expr, column: str, shift: float) -> float | None:
+        line = self._line(node, column)
+        return 0.0 - (line[0] + shift) / line[1] if line and line[1] > 0 else None
+
+    def _line(self, node: ast.expr, column: str) -> tuple[float, float] | None:
+        """The intercept and slope of code that is linear in one column and reads no other."""
+        read = {column_read(inner) for inner in ast.walk(node)} - {None}
+        stateful = any(_stateful_calls(node, self.names))
+        if read != {column} or stateful or _degree(node, [column], self.names) != 1:
+            return None
+        at = eval(ast.unparse(node), self.names | {"Q": lambda _: np.array([0.0, 1.0])})
+        return float(at[0]), float(at[1] - at[0])
+
+    def _fractional(self, node: ast.expr) -> bool:
+        constant = not any(map(column_read, ast.walk(node)))
+        return constant and bool(np.any(eval(ast.unparse(node), dict(self.names)) % 1))
+
     def _stateful_names(self) -> frozenset[str]:
         calls = _stateful_calls(_parse(self.code), self.names)
         return frozenset(ast.unparse(call.func) for call in calls)
@@ -127,7 +174,7 @@ class Expression:
     def _run(self, code: CodeType, inputs: Mapping[str, Column], learner: Any = None) -> Any:
         calls = _stateful_calls(_parse(self.code), self.names)
         learnt = zip(calls, self.states, strict=False)
-        steps = [_revive(_transform_class(c, self.names), state).transform for c, state in learnt]
+        steps = [_step(_revive(_transform_class(c, self.names), state)) for c, state in learnt]
         if learner is not None:
             steps.append(learner.memorize_chunk)
         scope = self.names | {"Q": lambda name: inputs[name].series(), "_steps": steps}
@@ -193,6 +240,23 @@ def _revive(transform: Any, state: dict[str, Any]) -> Any:
     instance = transform.__new__(transform)
     vars(instance).update(state)
     return instance
+
+
+def _step(transform: Any) -> Callable[..., Any]:
+    """A learnt transform. patsy's bs refuses values past its outer knots; ours goes on straight."""
+    if not isinstance(transform, patsy.splines.BS):
+        return transform.transform
+
+    def extended(x: Any, *arguments: Any, **options: Any) -> Any:
+        x, (low, high) = np.ravel(x), transform._all_knots[[0, -1]]
+        inside = np.clip(x, low, high)
+        basis = transform.transform(inside, *arguments, **options)
+        for end, step in ((low, 1e-6 * (high - low)), (high, 1e-6 * (low - high))):
+            near = transform.transform(np.array([end, end + step]), *arguments, **options)
+            basis += np.outer((x - inside) * (inside == end), (near[1] - near[0]) / step)
+        return basis
+
+    return extended
 
 
 def _degree(node: ast.AST, columns: Collection[str], names: Mapping[str, Any]) -> float:

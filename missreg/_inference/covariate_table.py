@@ -22,6 +22,7 @@ def covariate_table(
     """Estimates with delta-method errors; NaN for one that moves along an `undefined` direction."""
     labels, estimates, errors = [], [np.empty(0)], [np.empty(0)]
     for link, span in links:
+        assert isinstance(link, LogitLink | NormalLink)
         matrix = block_diag(*(equation.matrix for equation in link.equations))
         user = matrix @ params[span] + np.concatenate([e.shift for e in link.equations])
         quantities = _logit(link, user) if isinstance(link, LogitLink) else _normal(link, user)

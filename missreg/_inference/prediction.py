@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from missreg._chain.coverage import check_row_combinations
+from missreg._chain.chain import Chain
 from missreg._chain.expansion import Expander, Values, gaps_in, source_values
-from missreg._errors import MissregError, listing
+from missreg._chain.outcome import LOWER, UPPER
+from missreg._errors import MissregError, listing, warn
 from missreg._estep.assembly import Assembly
-from missreg._estep.blocks import Block
-from missreg._estep.louis import Scores, average
-from missreg._estep.posterior import Posterior, condition, per_row
-from missreg._estep.sample import Blocker
+from missreg._estep.louis import Scores
+from missreg._estep.posterior import Posterior, condition, covariance_times
+from missreg._estep.sample import EXACT, QUADRATURE, SAMPLED, Blocker, Plan
 from missreg._formula.expression import Expression
 from missreg._frame.table import Table
 from missreg._types import Array
+
+PLAN = Plan(level=1, draws=4096)
 
 
 @dataclass(frozen=True)
@@ -25,28 +27,23 @@ class Moments:
 
     mean: Array
     mean_variance: Array  # from estimating the parameters
-    variance: Array  # of the response about its mean: the residual, and the unknown covariates
+    variance: Array  # of a normal response about its mean: the residual and unknown covariates
 
 
 def covariate_expressions(assembly: Assembly) -> list[Expression]:
     """What new rows must supply."""
-    later = {v.code for spec in assembly.specs[assembly.position :] for v in spec.variables}
-    sources = assembly.sources.all
-    return [e for key, source in sources.items() if key not in later for e in source.expressions]
+    specs, sources = assembly.specs[: assembly.position + 1], assembly.sources
+    keys = [variable.code for spec in specs[:-1] for variable in spec.variables]
+    keys += [sources.of(factor).key for spec in specs for factor in spec.factors]
+    return [e for key in dict.fromkeys(keys) for e in sources.all[key].expressions]
 
 
 def covariate_values(assembly: Assembly, table: Table) -> tuple[Table, Array, Values]:
     """The rows that can be predicted, their places, and their values with the response hidden."""
-    variables = assembly.sources.variables
-    columns = {name for e in covariate_expressions(assembly) for name in e.columns}
-    modelled = {name for variable in variables.values() for name in variable.expression.columns}
-    given = {
-        name
-        for key, source in assembly.sources.all.items()
-        if key not in variables
-        for name in source.expressions[0].columns
-        if not source.derived or name not in modelled
-    }
+    sources, expressions = assembly.sources, covariate_expressions(assembly)
+    columns = {name for expression in expressions for name in expression.columns}
+    given = {n for e in expressions if e.code not in sources.variables for n in e.columns}
+    given -= sources.drivers.keys()
     known = table.observed(given)
     empty = np.all([table.columns[name].missing for name in columns], axis=0)
     if (stranded := ~known & ~empty).any():
@@ -56,65 +53,97 @@ def covariate_values(assembly: Assembly, table: Table) -> tuple[Table, Array, Va
             "distribution. Fill them in, or refit with covariates='joint' or a stated link for it."
         )
     table = table.where(known)
-    later = {v.code for spec in assembly.specs[assembly.position :] for v in spec.variables}
-    values = {}
-    for key, source in assembly.sources.all.items() if len(table) else []:
-        if key in later:
-            values[key] = np.full(len(table), np.nan if source.levels is None else -1)
+    table = replace(
+        table, columns={n: c for n, c in table.columns.items() if n not in (LOWER, UPPER)}
+    )
+    (response,), values = assembly.design.outcome.variables, {}
+    for key, source in sources.all.items() if len(table) else []:
+        if source.expressions[0] not in expressions:  # the response, or what only auxiliaries use
+            blank = np.nan if key == response.code else 0.0
+            values[key] = np.full(len(table), blank if source.levels is None else -1)
         elif not source.derived:
             values[key] = source_values(source, [e.evaluate(table) for e in source.expressions])
     return table, np.flatnonzero(known), values
 
 
-def predict(assembly: Assembly, params: Array, covariance: Array | None, table: Table) -> Moments:
-    """An E-step in which the response is one more missing value."""
+def predict(
+    assembly: Assembly, params: Array, covariance: Array | None, table: Table, linear: bool = False
+) -> Moments:
+    """An E-step in which the response is one more missing value, and auxiliaries play no part.
+
+    With `linear`, the mean is that of a non-normal response's linear predictor.
+    """
     out = np.full((3, len(table)), np.nan)
     table, places, values = covariate_values(assembly, table)
     if not len(table):
         return Moments(*out)
-    design, chain = assembly.design, assembly.chain
-    gappy = [variable for variable in design.variables if gaps_in(values[variable.code]).any()]
-    design.require_linear(gappy)
-    expander = Expander(design.space, gappy, design.cells)
-    check_row_combinations(expander.combinations(values, len(table)).max(), gappy)
-    scores = Scores(chain, params, expander.layout.movable)
-    (response,) = assembly.specs[assembly.position].variables
-    (feature,) = design.space.own_features(response)
-    centre, spread = design.space.centre_and_spread(response)
+    design, links = assembly.design, assembly.chain.links
+    chain = Chain(links[: links.index(assembly.outcome) + 1], design.strata)
+    normal = design.outcome.family is None
+    variables = [v for spec in assembly.specs[: assembly.position + normal] for v in spec.variables]
+    gappy = [variable for variable in variables if gaps_in(values[variable.code]).any()]
+    blocker = Blocker(Expander(design, gappy, assembly.position + 1))
+    scores = Scores(chain, params[: chain.size], blocker.expander.layout.movable, PLAN.order)
+    filler = blocker.filler(chain, params[: chain.size], PLAN)
 
-    for block in Blocker(design, expander).rowwise(table, chain.size, values):
-        assert block.origin is not None
-        rows = places[block.origin]
-        posterior = condition(block, scores.density)
-        means = posterior.mean[feature]
-        mean = average(posterior, means[None])[0]
-        out[0, rows] = centre + spread * mean
-        if covariance is not None:
-            offsets = means - (mean if block.owner is None else mean[block.owner])
-            pull = _covariances_with(feature, posterior, block)
-            out[2, rows] = spread**2 * average(posterior, (pull[feature] + offsets**2)[None])[0]
-            slope = average(posterior, _covariance_with_score(scores, posterior, pull, offsets))
-            out[1, rows] = spread**2 * np.einsum("pn,pn->n", slope, covariance @ slope)
+    with np.errstate(all="ignore"):
+        kinds = (EXACT, QUADRATURE, SAMPLED)
+        for block in blocker.blocks(table, PLAN, kinds, filler, chain.size + design.width, values):
+            rows, posterior = places[block.origin], condition(block, scores.density)
+            if normal:
+                mean, variance, slope = _normal(assembly, scores, posterior, covariance is not None)
+            else:
+                mean, variance, slope = _other(scores, posterior, linear, covariance is not None)
+            out[0, rows], out[2, rows] = mean, variance
+            if covariance is not None:
+                own = covariance[: chain.size, : chain.size]
+                out[1, rows] = np.einsum("pn,pn->n", slope, own @ slope)
+    if lost := np.isnan(out[0, places]).sum():
+        warn(
+            f"{lost:,} rows have no finite mean over the values that their gaps may hold, so they "
+            "are NaN. Fill in their covariates, or predict with which='linear'."
+        )
     return Moments(*out)
 
 
-def _covariances_with(feature: int, posterior: Posterior, block: Block) -> Array:
-    """Each candidate's conditional covariance of every feature with this one."""
-    result = np.zeros_like(posterior.mean)
-    for batch, covariance in zip(block.batches, posterior.covariances, strict=True):
-        column = np.einsum("abg,bg->ag", covariance, batch.slots == feature)
-        result.reshape(-1)[batch.cells] = per_row(column, batch)
-    return result
-
-
-def _covariance_with_score(
-    scores: Scores, posterior: Posterior, pull: Array, offsets: Array
-) -> Array:
+def _normal(
+    assembly: Assembly, scores: Scores, posterior: Posterior, errors: bool
+) -> tuple[Array, ...]:
     """The derivative of a conditional mean is its conditional covariance with the score."""
-    result = np.zeros((scores.chain.size, len(offsets)))
-    if posterior.share is not None:
-        result = scores.of_candidates(posterior, scores.covariances(posterior)) * offsets
-    for stratum, rows in posterior.block.strata:
-        form, mean = scores.forms[stratum], posterior.mean[:, rows]
-        result[form.places, rows] += form.at(mean, pull[:, rows]) + form.at(pull[:, rows], mean)
-    return result
+    space, (response,) = assembly.design.space, assembly.design.outcome.variables
+    (feature,), (centre, spread) = space.own_features(response), space.centre_and_spread(response)
+    mixture = scores.mixture(posterior)
+    mean = centre + spread * mixture.average(mixture.mean[feature])
+    if not errors:
+        return mean, np.array(np.nan), np.empty(0)
+    offsets = mixture.centred(mixture.mean[feature])
+    pull = covariance_times(posterior, np.eye(len(mixture.mean))[feature])
+    slope = scores.of_components(mixture) * offsets
+    for stratum, rows in mixture.strata:
+        form, own = scores.forms[stratum], mixture.mean[:, rows]
+        slope[form.places, rows] += form.at(own, pull[:, rows]) + form.at(pull[:, rows], own)
+    return (
+        mean,
+        spread**2 * mixture.average(pull[feature] + offsets**2),
+        spread * mixture.average(slope),
+    )
+
+
+def _other(scores: Scores, posterior: Posterior, linear: bool, errors: bool) -> tuple[Array, ...]:
+    mixture, predictor = scores.mixture(posterior), scores.density.predictor
+    assert predictor is not None and mixture.eta is not None
+    terms = np.array([mixture.eta, np.ones_like(mixture.eta), np.zeros_like(mixture.eta)])
+    if not linear:
+        terms = np.array(predictor.family.mean(mixture.eta, predictor.log_sd))
+        terms[np.isnan(terms) & (mixture.share < 1e-6)] = 0.0
+        # A mean that rests on the far tail is infinite or nearly so, as for exp of a log-normal.
+        size = np.abs(terms[0])
+        heavy = mixture.average(size * (mixture.share < 1e-9)) > 0.01 * mixture.average(size)
+        terms[:, heavy[mixture.owner]] = np.nan
+    if not errors:
+        return mixture.average(terms[0]), np.array(np.nan), np.empty(0)
+    # With the mean's derivatives in place of the density's, the response's scores are its gradient.
+    mixture.mean[-2:] = terms[1:]
+    slope = scores.of_components(mixture)
+    slope[: scores.chain.outcomes[0][1].start] *= mixture.centred(terms[0])
+    return mixture.average(terms[0]), np.array(np.nan), mixture.average(slope)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,42 @@ import pandas as pd
 
 from missreg._chain.basis import independent_columns
 from missreg._chain.links import Collapse
+from missreg._chain.outcome import OutcomeLink
 from missreg._errors import ConvergenceWarning, MissregError, listing, warn
 from missreg._estep.assembly import Assembly
-from missreg._frame.parts import Parts
+from missreg._estep.problem import ChainProblem
+from missreg._estep.sample import Plan
 from missreg._frame.table import Table
 from missreg._types import Array
 from missreg.em._information import Curvature
 from missreg.em._loop import SLOW, Settings, Solution, maximize
 from missreg.em._progress import Progress
 
+QUADRATURE_TARGET = 1e-4  # errors, in standard errors, at which refining stops
+MC_TARGET = 0.025
+FINEST = 2  # level of the deterministic rules
+MOST_DRAWS = 8_192
+DRAW_BUDGET = 2**25  # numbers in the features of all the draws
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solution, and how its integrals were done."""
+
+    solution: Solution
+    problem: ChainProblem
+    method: str  # "em", "quadrature" or "mcem"
+    quadrature_error: float  # in standard errors
+    mc_error: Array  # of each coefficient
+
+    @property
+    def plan(self) -> Plan:
+        return self.problem.sample.plan
+
 
 def solve(
-    assembly: Assembly, settings: Settings, progress: Progress, start: Any = None
-) -> Solution:
+    assembly: Assembly, settings: Settings, progress: Progress, plan: Plan, start: Any = None
+) -> Solved:
     """The maximum of the likelihood. `start` holds the user's coefficients, if any."""
     try:
         params = assembly.start()
@@ -31,15 +55,121 @@ def solve(
             user = assembly.chain.scale.to_user(params)
             user[assembly.coefficients] = start_values(start, assembly.coding.names)
             params = assembly.chain.scale.from_user(user)
-        solution = maximize(assembly.problem(not settings.accelerate), params, settings, progress)
-        if not solution.converged and settings.maxiter > SLOW:
-            _check_collapsing(assembly, solution)
+        solved = _refine(assembly, params, settings, progress, plan)
+        if not solved.solution.converged and settings.maxiter > SLOW:
+            _check_collapsing(assembly, solved.solution)
     except Collapse as collapse:
         raise assembly.explain(collapse) from None
-    if solution.converged:
-        assert solution.curvature is not None
-        require_identified(solution.curvature, assembly.combinations, assembly.coding.names)
-    return solution
+    assert solved.solution.curvature is not None
+    if isinstance(assembly.outcome, OutcomeLink):
+        _check_separation(assembly, assembly.outcome, solved)
+    if solved.solution.converged:
+        require_identified(solved.solution.curvature, assembly.combinations, assembly.coding.names)
+    return solved
+
+
+def _refine(
+    assembly: Assembly, params: Array, settings: Settings, progress: Progress, plan: Plan
+) -> Solved:
+    """Climb, then climb again with finer rules or more draws, until their error is small."""
+    _, integrated, sampled = assembly.census(plan.forced)[0]
+    tilted = bool(assembly.chain.outcomes and assembly.blocker.expander.reals)
+    method = "mcem" if sampled else "quadrature" if integrated or tilted else "em"
+    most = max(Plan.draws, min(MOST_DRAWS, DRAW_BUDGET // max(sampled * assembly.design.width, 1)))
+    earlier: Solution | None = None
+    while True:
+        problem = assembly.problem(params, plan, not settings.accelerate)
+        taken = 0 if earlier is None else len(earlier.llfs) - 1
+        # Against the Monte Carlo error, a closer approach would mean nothing.
+        own = replace(
+            settings, maxiter=settings.maxiter - taken, tol=max(settings.tol, 1e-4 * bool(sampled))
+        )
+        solution = maximize(problem, params, own, progress)
+        first, earlier = earlier is None, solution.after(earlier)
+        params, curvature = solution.point.params, solution.curvature
+        assert curvature is not None
+        error, mc_error, finer = 0.0, np.zeros(len(assembly.coding.names)), plan
+        if integrated or tilted:
+            progress.update("checking the quadrature")
+            error = _quadrature_error(problem, solution)
+            if (error > QUADRATURE_TARGET or not solution.converged) and plan.level < FINEST:
+                finer = replace(finer, level=plan.level + 1)
+        if sampled:
+            pulled = curvature.solve(assembly.combinations.T).T
+            scores = assembly.scores(params, plan)
+            bias, variance = problem.sample.at(params).total(partial(scores.sampling_error, pulled))
+            mc_error = np.sqrt(bias**2 + variance)
+            relative = (
+                mc_error / np.sqrt(np.einsum("kp,kp->k", pulled, assembly.combinations))
+            ).max()
+            # The first sample was drawn at the start, far from the optimum, so it never stands.
+            if first or (plan.draws < most and (relative > MC_TARGET or not solution.converged)):
+                finer = replace(finer, draws=int(min(4 * plan.draws, most)))
+        spent = len(earlier.llfs) > settings.maxiter
+        if spent or (finer == plan and not (sampled and first)):
+            return Solved(earlier, problem, method, error, mc_error)
+        plan = finer
+
+
+def _quadrature_error(problem: ChainProblem, solution: Solution) -> float:
+    """How far the next finer rule would move the estimates, in standard errors, or else `llf`."""
+    point, finer = solution.point, ChainProblem(problem.sample.refined(), False)
+    expected, llf = finer.e_step(point.params)
+    change = finer.score(expected, point.params) - problem.score(point.expected, point.params)
+    assert solution.curvature is not None
+    return max(
+        np.sqrt(abs(change @ solution.curvature.solve(change))),
+        abs(llf - point.llf) / np.sqrt(expected.rows),
+    )
+
+
+def integration_notes(assembly: Assembly, solved: Solved, errors: Array) -> list[str]:
+    notes, (_, _, sampled) = [], assembly.census(solved.plan.forced)[0]
+    if solved.quadrature_error > 100 * QUADRATURE_TARGET:
+        message = (
+            f"The quadrature is not accurate: a finer rule moves the estimates by "
+            f"{solved.quadrature_error:.2g} standard errors. Smooth the formula's terms in the "
+            "incomplete reals, or compare fit(method='mcem')."
+        )
+        notes.append(warn(message, ConvergenceWarning))
+    elif solved.method == "quadrature" or solved.quadrature_error:
+        bound = 10 ** np.ceil(np.log10(solved.quadrature_error + 2e-5))
+        notes.append(
+            "Missing reals are integrated by adaptive quadrature. A finer rule moves the estimates "
+            f"by less than {bound:g} standard errors."
+        )
+    if sampled:
+        relative = (solved.mc_error / errors).max()
+        message = (
+            f"Monte Carlo EM took {solved.plan.draws:,} draws for each of {sampled:,} rows, with "
+            f"seed {solved.plan.seed}. Its error is at most {relative:.2g} standard errors"
+        )
+        rough = f"{message}, which is not small. Compare fits with other seeds."
+        notes.append(warn(rough, ConvergenceWarning) if relative > 4 * MC_TARGET else f"{message}.")
+    return notes
+
+
+def _check_separation(assembly: Assembly, link: OutcomeLink, solved: Solved) -> None:
+    """Refuse coefficients that run off to infinity because some responses are fitted exactly."""
+    solution, k = solved.solution, len(link.predictors)
+    assert solution.curvature is not None
+    own = solution.point.params[assembly.chain.span_of(link)]
+    if link.family.has_scale and own[-1] < np.log(1e-5):
+        raise MissregError(
+            f"The likelihood is unbounded: {link.variable!r} can be fitted exactly, so its scale "
+            "goes to zero. Use fewer terms, or check that no covariate is made from the response."
+        )
+    frozen = np.linalg.norm(solution.curvature.boundary()[assembly.coefficients], axis=1) > 1e-3
+    size = np.abs(own[:k] - link.start(assembly.pilot.gram.sum(axis=0), 0.0)[:k])
+    troubled = not solution.converged or solved.quadrature_error > 100 * QUADRATURE_TARGET
+    running = frozen & (size > 2) if frozen.any() else (size > 15) & troubled
+    if running.any():
+        names = np.array(link.predictors)[running & (size > size[running].max() / 4)].tolist()
+        raise MissregError(
+            f"There is separation in {listing([n for n in names if n != 'Intercept'] or names)}: "
+            f"some values of {link.variable!r} are predicted perfectly, as when a level has no "
+            "events, so the coefficients are infinite. Merge levels, or remove the term."
+        )
 
 
 def _check_collapsing(assembly: Assembly, solution: Solution) -> None:
@@ -77,6 +207,18 @@ def require_identified(curvature: Curvature, combinations: Array, names: Sequenc
         )
 
 
+def complete_covariance(assembly: Assembly, solved: Solved) -> Array:
+    """The coefficients' covariance, had nothing been missing."""
+    solution, span = solved.solution, assembly.chain.span_of(assembly.outcome)
+    if assembly.chain.outcomes and assembly.design.outcome.variables[0].gaps:
+        own = assembly.combinations[:, span]
+        return own @ np.linalg.solve(
+            solved.problem.with_every_response(solution.point.params), own.T
+        )
+    assert solution.curvature is not None
+    return solution.curvature.complete_covariance(assembly.combinations)
+
+
 def convergence_notes(solution: Solution, settings: Settings) -> list[str]:
     if solution.converged:
         return []
@@ -89,12 +231,14 @@ def convergence_notes(solution: Solution, settings: Settings) -> list[str]:
     return [warn(message, ConvergenceWarning)]
 
 
-def refit(assembly: Assembly, params: Array, weights: Array) -> Array | None:
+def refit(assembly: Assembly, params: Array, plan: Plan, weights: Array) -> Array | None:
     """The estimates under new row weights, or None if they are not well defined."""
-    table = replace(assembly.data.table, weight=weights)
-    problem = assembly.problem(blocks=Parts([assembly.blocker.condensed(table)]))
+    problem = assembly.problem(params, plan, table=replace(assembly.data.table, weight=weights))
+    verify = bool(assembly.chain.outcomes)  # separation shows only in the information
     try:
-        solution = maximize(problem, params, Settings(300, 1e-3), Progress(False), verify=False)
+        solution = maximize(
+            problem, params, Settings(300, 1e-5 if verify else 1e-3), Progress(False), verify
+        )
         if solution.curvature is not None:
             require_identified(solution.curvature, assembly.combinations, assembly.coding.names)
     except (Collapse, MissregError):
@@ -105,12 +249,12 @@ def refit(assembly: Assembly, params: Array, weights: Array) -> Array | None:
     return solution.point.params if solution.converged and full_rank else None
 
 
-def row_scores(assembly: Assembly, params: Array) -> Any:
+def row_scores(assembly: Assembly, params: Array, plan: Plan) -> Any:
     """A function from a piece of the table to its rows' observed-data scores."""
-    scores, blocker = assembly.problem().scores(params), assembly.blocker
+    scores, blocks = assembly.scores(params, plan), assembly.row_blocks(params, plan)
 
     def chunks(table: Table) -> Iterator[tuple[Any, Array, Array]]:
-        for block in blocker.rowwise(table, scores.chain.size):
+        for block in blocks(table):
             yield block.origin, *scores.of_rows(block)
 
     return chunks

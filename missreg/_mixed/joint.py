@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from missreg._chain.chain import Chain, Statistics
 from missreg._chain.links import information_floor
-from missreg._estep.louis import Quadratics
+from missreg._estep.moments import Quadratics
 from missreg._estep.posterior import normalise
 from missreg._mixed.kernel import Kernel, summer
 from missreg._mixed.marginal import Evaluation, Marginal
@@ -83,8 +83,9 @@ class Joint:
 
     def m_step(self, expected: Expected, params: Array) -> Array:
         links, own = np.split(params, [self.chain.size])
-        new = self.chain.maximize(links, expected.statistics)
-        return np.append(new, expected.at.problem.m_step(expected.at, own))
+        new = expected.at.problem.m_step(expected.at, own)
+        expected.at.problem.forget()
+        return np.append(self.chain.maximize(links, expected.statistics), new)
 
     def score(self, expected: Expected, params: Array) -> Array:
         links, own = np.split(params, [self.chain.size])

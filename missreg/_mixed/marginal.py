@@ -140,6 +140,10 @@ class Marginal:
                     self._last = Evaluation(self, params, base, state)
         return self._last
 
+    def forget(self) -> None:
+        """Drop the last evaluation, which refers back here and so would outlive its use."""
+        self._last = None
+
     def e_step(self, params: Array) -> tuple[Any, float]:
         at = self.at(params[self.k :])
         return at, -np.inf if at is None else at.llf(params[: self.k])

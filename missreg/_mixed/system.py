@@ -43,11 +43,11 @@ class System:
 
         table, expander = assembly.data.table, assembly.blocker.expander
         self.answered = table.weights() > 0
-        values = expander.values(table)
-        chunks = list(expander.chunks(table, values, np.ones(len(table), bool), 2**60, 2**60))
-        self.candidates = self._candidates(chunks) if self.chain.links else None
+        cells = expander.cells(table)
+        values, rows = cells.values, expander.rows(expander.enumerate(cells))
+        self.candidates = self._candidates(rows) if self.chain.links else None
         if self.candidates is None:
-            self.columns = chunks[0].features.T @ self._to_columns
+            self.columns = rows.features.T @ self._to_columns
         else:
             self.columns = np.empty((self.answered.sum(), k + 1))
             self.columns[self.candidates.rows] = self.candidates.columns[0]
@@ -107,21 +107,14 @@ class System:
     def evaluation(expected: Any) -> Evaluation:
         return expected if isinstance(expected, Evaluation) else expected.at
 
-    def _candidates(self, chunks: list[Rows]) -> Candidates:
+    def _candidates(self, rows: Rows) -> Candidates:
         layout = self.assembly.blocker.expander.layout
-        origin, number = [], []
-        for rows in chunks:
-            owner = np.arange(len(rows.origin)) if rows.owner is None else rows.owner
-            origin.append(rows.origin[owner])
-            number.append(np.arange(len(owner)) - np.searchsorted(owner, owner))
-        source, within = np.concatenate(origin), np.concatenate(number)
+        source = rows.origin if rows.owner is None else rows.origin[rows.owner]
+        within = np.arange(len(source)) - np.searchsorted(source, source)
         # The rows of a subject lack the same categories, and so number their candidates alike.
         unit = pd.factorize(self.subject[source] * (within.max() + 1) + within)[0]
         first = np.unique(unit, return_index=True)[1]
-        base, missing, slopes = (
-            np.hstack([getattr(rows, part) for rows in chunks])
-            for part in ("features", "missing", "slopes")
-        )
+        base, missing, slopes = rows.features, rows.missing, rows.slopes
         lacking, slot = missing.sum(axis=0), np.cumsum(missing, axis=0)
         features = np.zeros((1 + lacking.max(), *base.shape))
         features[0] = base
@@ -130,12 +123,11 @@ class System:
         for (j, feature), slope in zip(layout.edges, slopes, strict=True):
             features[slot[j, missing[j]], feature, np.flatnonzero(missing[j])] = slope[missing[j]]
 
-        strata = [np.zeros(len(r.weight), int) if r.stratum is None else r.stratum for r in chunks]
         answered = self.answered[source]
         return Candidates(
             self.subject[source[first]],
             lacking[first],
-            np.concatenate(strata)[first],
+            np.zeros(len(first), int) if rows.stratum is None else rows.stratum[first],
             features[:, :, first],
             features[:, :, answered].transpose(0, 2, 1) @ self._to_columns,
             (np.cumsum(self.answered) - 1)[source[answered]],

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from missreg._chain.outcome import LOWER, OFFSET, UPPER
 from missreg._chain.rules import LinkSpec, infer_links
 from missreg._chain.variables import Statement
 from missreg._errors import MissregError, listing, require_choice
@@ -81,19 +82,19 @@ class Model:
             **(settings or {}),
         }
         self._scope = Scope(source.names, caller_names(), source.fits)
-        factors = self._factors()
+        names = self._columns()
         for name, array in self._scope.arrays.items():
             source.attach(name, array)
         self._scope.release()
 
-        names = list(dict.fromkeys(name for f in factors for name in f.expression.columns))
-        needed = {n for f in factors if f not in self._optional() for n in f.expression.columns}
-        keys = set(self._keys()) - {n for f in self._terms() for n in f.expression.columns}
+        keys = {*self._keys(), *self._unchecked()} - {
+            n for f in self._terms() for n in f.expression.columns
+        }
         request = Request(
             names,
             keys
             | {f.expression.columns[0] for f in self._terms() if f.wrapped and f.expression.bare},
-            set(names) - needed,
+            self._optional(),
             gap_codes(na_values, source, names, keys),
             missing,
             None if subset is None else source.row_filter(subset),
@@ -154,9 +155,23 @@ class Model:
     def _survey(self, data: ModelData) -> ModelData:
         return data.including(self._factors())
 
-    def _optional(self) -> list[Factor]:
-        """Those whose gaps the `missing` option does not concern."""
-        return self._statement.auxiliary
+    def _columns(self) -> list[str]:
+        """Every column that the model reads."""
+        return list(dict.fromkeys(name for f in self._factors() for name in f.expression.columns))
+
+    def _unchecked(self) -> list[str]:
+        """Columns in which no number is suspect."""
+        return []
+
+    def _optional(self) -> set[str]:
+        """Columns whose gaps the `missing` option does not concern."""
+        auxiliary = self._statement.auxiliary
+        needed = {n for f in self._factors() if f not in auxiliary for n in f.expression.columns}
+        return {name for factor in auxiliary for name in factor.expression.columns} - needed
+
+    def _extra_df(self, other: Any) -> int:
+        """How many parameters a nested model saves, beside coefficients."""
+        return 0
 
     def _require_comparable(self, other: Model) -> None:
         """Refuse to compare likelihoods of different responses, rows or weights."""
@@ -173,10 +188,10 @@ class Model:
                 f"{theirs.text!r} is not nested in {ours.text!r}: it uses {listing(extra)}. Call "
                 "compare_lr_test on the larger model."
             )
-        if not self._data.same_rows_as(other._data, names):
+        if not self._data.same_rows_as(other._data, [*names, LOWER, UPPER, OFFSET]):
             raise MissregError(
-                "The fits are of different rows or weights, so their likelihoods cannot be "
-                "compared. Give both the same data, subset and weights, and avoid missing='drop'."
+                "The fits are of different rows, weights or offsets, so their likelihoods cannot "
+                "be compared. Give both the same data and options, and avoid missing='drop'."
             )
 
     def _clusters(self, groups: Any) -> Clusters:
@@ -196,9 +211,7 @@ class Model:
             "options": self._options,
             "response": self.endog_names,
             "coefficients": self.exog_names,
-            "columns": list(
-                dict.fromkeys(n for f in self._factors() for n in f.expression.columns)
-            ),
+            "columns": self._columns(),
             "names": saved_data.describe_names(self._scope.used),
             "data": saved_data.describe_data(self._data, rows),
             "structure": {"standardisers": choices.standardisers, "predictors": choices.columns},

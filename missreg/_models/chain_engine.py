@@ -14,6 +14,7 @@ from missreg._chain.basis import independent_columns
 from missreg._chain.links import LOG_SD
 from missreg._errors import MissregError
 from missreg._estep.assembly import Assembly
+from missreg._estep.sample import Plan
 from missreg._formula.expression import Expression
 from missreg._frame.source import Source
 from missreg._frame.table import Table
@@ -34,7 +35,7 @@ class Optimum:
     params: Array
     covariance: Array
     inflation: float  # of the residual variance, in a small sample
-    llf: float | None  # of the assembly, which checks a loaded fit; None if not yet computed
+    plan: Plan = Plan()
 
 
 class ChainEngine:
@@ -61,22 +62,28 @@ class ChainEngine:
         assert saved is not None
         scale = assembly.chain.scale
         same = scale.labels == saved["labels"]
-        if same:
-            params, root = scale.from_user(saved["values"]), scale.shrink(saved["root"])
         if same and assembly.data.rows is not None:
-            same = bool(np.isclose(self._llf(params), saved["llf"], rtol=1e-7, atol=1e-3))
+            now = self._checksums()
+            same = all(
+                np.allclose(now[code], own, rtol=1e-6) for code, own in saved["checks"].items()
+            )
         if not same:
             raise MissregError(
-                "The saved estimates do not reproduce their likelihood. A function that the "
-                "formula calls has probably changed: restore it, or refit."
+                "The saved formula no longer gives the columns that were fitted. A function that "
+                "it calls has probably changed: restore it, or refit."
             )
-        return Optimum(params, root @ root.T, saved["inflation"], saved["llf"])
+        params, root = scale.from_user(saved["values"]), scale.shrink(saved["root"])
+        return Optimum(params, root @ root.T, saved["inflation"], Plan(**saved["plan"]))
+
+    @cached_property
+    def problem(self) -> Any:
+        return self.assembly.problem(self.optimum.params, self.optimum.plan)
 
     @cached_property
     def curvature(self) -> Curvature:
         if self._solution is not None and self._solution.curvature is not None:
             return self._solution.curvature
-        problem, params = self.assembly.problem(), self.optimum.params
+        problem, params = self.problem, self.optimum.params
         expected = problem.e_step(params)[0]
         complete = problem.complete_information(expected, params)
         missing = problem.missing_information(expected, params)
@@ -92,7 +99,8 @@ class ChainEngine:
                 # A root loses half as many digits as the covariance would on the way back.
                 "root": scale.stretch(matrix_root(optimum.covariance)),
                 "inflation": optimum.inflation,
-                "llf": self._llf(optimum.params) if optimum.llf is None else optimum.llf,
+                "plan": vars(optimum.plan),
+                "checks": self._checksums(),
             }
         return {"model": self.model._state(rows), "estimates": estimates}
 
@@ -122,30 +130,31 @@ class ChainEngine:
 
     def profile(self, deviances: Array) -> Array:
         """How far below and above its estimate each coefficient's profile limits lie."""
-        problem, params = self.assembly.problem(), self.optimum.params
+        problem, params = self.problem, self.optimum.params
         covariance = self.curvature.covariance()
         return profile_limits(problem, params, covariance, self.assembly.combinations, deviances)
 
     def restricted_llf(self, other: ChainEngine) -> tuple[float, int]:
         """Refit the other formula in place of ours, with every other link unchanged."""
-        smaller, df = self._restricted(other, may_be_equal=False)
-        solution = solve(smaller, Settings(), Progress(False))
-        if not solution.converged:
+        smaller, df = self._restricted(other, may_be_equal=self.model._extra_df(other.model) > 0)
+        solved = solve(smaller, Settings(), Progress(False), replace(self.optimum.plan, level=0))
+        if not solved.solution.converged:
             raise MissregError("The restricted model did not converge. Use wald_test instead.")
-        return solution.point.llf + smaller.llf_shift, df
+        return solved.solution.point.llf + smaller.llf_shift, df + self.model._extra_df(other.model)
 
     def _restricted(self, other: ChainEngine, may_be_equal: bool) -> tuple[Assembly, int]:
         """Our chain with the other formula's terms, and how many coefficients that saves."""
         ours, formula = self.assembly, other.model._statement.formula
         self.model._require_comparable(other.model)
         specs = list(ours.specs)
-        specs[ours.position] = replace(specs[ours.position], terms=formula.terms)
+        family = other.assembly.design.outcome.family
+        specs[ours.position] = replace(specs[ours.position], terms=formula.terms, family=family)
         not_nested = MissregError(
             f"{formula.text!r} is not nested in {self.model.formula!r}. Call compare_lr_test on "
             "the larger model, and write an incomplete covariate the same way in both."
         )
         data, variables = ours.data.including(formula.predictors), ours.sources.variables
-        modelled = {v.expression.columns[0] for v in variables.values() if v.expression.bare}
+        modelled = ours.sources.drivers.keys()
         for expression in (factor.expression for factor in formula.predictors):
             gappy = {n for n in expression.columns if data.column_survey(n).gaps}
             if expression.code not in variables and gappy - modelled:
@@ -159,8 +168,19 @@ class ChainEngine:
             raise not_nested
         return smaller, rank - k
 
-    def _llf(self, params: Array) -> float:
-        return self.assembly.problem().e_step(params)[1] + self.assembly.llf_shift
+    def _checksums(self) -> dict[str, Array]:
+        """Sizes of the terms that call the caller's code, by which a change in it shows."""
+        data = self.assembly.data
+        if not data.tables.in_memory:
+            return {}
+        found = {f.expression: None for f in self.model._terms() if f.expression.names}
+        columns = {e.code: e.evaluate(data.table) for e in found}
+        return {
+            code: np.nansum(np.abs(c.values), axis=0)
+            if c.labels is None
+            else np.sort(c.label_counts())
+            for code, c in columns.items()
+        }
 
     def _history(self) -> pd.DataFrame:
         assembly, solution = self.assembly, self._solution

@@ -8,9 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from missreg._errors import MissregError
+from missreg._errors import MissregError, listing, require_choice
+from missreg._estep.sample import SAMPLED, Plan
 from missreg._inference import covariance as estimators
-from missreg._inference.solving import convergence_notes, refit, row_scores, solve
+from missreg._inference.solving import (
+    Solved,
+    complete_covariance,
+    convergence_notes,
+    integration_notes,
+    refit,
+    row_scores,
+    solve,
+)
 from missreg._models import notes
 from missreg._models.base import Model
 from missreg._models.chain_engine import ChainEngine, Optimum
@@ -27,7 +36,7 @@ class ChainModel(Model):
 
     _title: ClassVar[str]
     _results: ClassVar[type[Results]]
-    _engine = ChainEngine
+    _engine: ClassVar[type[ChainEngine]] = ChainEngine
 
     def fit(
         self,
@@ -40,6 +49,8 @@ class ChainModel(Model):
         tol: float = Settings.tol,
         accelerate: bool = True,
         progress: bool | None = None,
+        method: str = "auto",
+        seed: int = 0,
     ) -> Any:
         """Maximise the likelihood of everything that was observed.
 
@@ -62,6 +73,11 @@ class ChainModel(Model):
             False gives plain EM.
         progress : bool, optional
             Show progress. The default shows it for a long fit, on a terminal or in a notebook.
+        method : {"auto", "em", "mcem"}
+            "auto" samples only the rows that are too large to enumerate or integrate. "em" refuses
+            such rows, and "mcem" samples every row that has a gap.
+        seed : int
+            For Monte Carlo EM.
 
         Returns
         -------
@@ -78,19 +94,22 @@ class ChainModel(Model):
         if options.get("groups") is not None:
             options["groups"] = self._clusters(options["groups"])
         settings, assembly = Settings(maxiter, tol, accelerate), self._assembly
+        plan = self._plan(method, seed)
         with Progress(progress) as display:
             display.update("reading the rows")
-            solution = solve(assembly, settings, display, start_params)
+            solved = solve(assembly, settings, display, plan, start_params)
+            solution = solved.solution
             remarks = convergence_notes(solution, settings)
             assert solution.curvature is not None
             louis = solution.curvature.covariance()
             if not solution.curvature.is_maximum:
                 louis[:] = np.nan
-            covariance, said, clusters = self._covariance(
-                cov_type, options, solution, louis, display
-            )
+            covariance, said, clusters = self._covariance(cov_type, options, solved, louis, display)
 
-        record = self._record(solution, cov_type, louis)
+        complete = complete_covariance(assembly, solved)
+        record = self._record(solution, cov_type, louis, complete)
+        record.values |= {"method": solved.method, "mc_error": solved.mc_error}
+        remarks += integration_notes(assembly, solved, np.sqrt(np.diag(record.covariance)))
         inflation = record.nobs / record.df_resid if small_sample else 1.0
         corrected = cov_type == "cluster" and options.get("use_correction", True)
         if corrected:
@@ -101,7 +120,7 @@ class ChainModel(Model):
             record.freedom = {
                 "rule": "small sample",
                 "df": min(record.df_resid, clusters - 1) if clusters else record.df_resid,
-                "complete": solution.curvature.complete_covariance(assembly.combinations),
+                "complete": complete,
                 "observed": record.covariance,
             }
         record.covariance = self._block(covariance)
@@ -110,14 +129,32 @@ class ChainModel(Model):
         )
         record.notes = [
             *remarks,
+            *self._remarks(),
             *said,
             *notes.on_inference(record, self._options["weighting"]),
             *notes.on_boundaries(assembly.chain, solution),
             *self._data.notes,
             *notes.on_rows(assembly),
         ]
-        optimum = Optimum(solution.point.params, covariance, inflation, record.llf)
-        return self._results(self, record, ChainEngine(self, optimum, solution))
+        optimum = Optimum(solution.point.params, covariance, inflation, solved.plan)
+        return self._results(self, record, self._engine(self, optimum, solution))
+
+    def _plan(self, method: str, seed: int) -> Plan:
+        require_choice("method", method, ["auto", "em", "mcem"])
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise MissregError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+        counts, _, lacking = self._assembly.census()
+        if method == "em" and counts[SAMPLED]:
+            raise MissregError(
+                f"{counts[SAMPLED]:,} rows have too many combinations of missing values to "
+                f"enumerate; the worst lacks {listing(dict.fromkeys(lacking))}. Merge levels, or "
+                "leave method= out so that Monte Carlo EM can sample those rows."
+            )
+        return Plan(seed=int(seed), forced=method == "mcem")
+
+    def _remarks(self) -> list[str]:
+        """Notes on the response."""
+        return []
 
     def _block(self, covariance: Array) -> Array:
         """The coefficients' block, on the user's scale."""
@@ -129,17 +166,17 @@ class ChainModel(Model):
         self,
         kind: str,
         options: dict[str, Any],
-        solution: Solution,
+        solved: Solved,
         louis: Array,
         display: Progress,
     ) -> tuple[Array, list[str], int]:
         """The covariance of all parameters, notes on it, and the number of clusters or zero."""
-        assembly, point, groups = self._assembly, solution.point, options.get("groups")
+        assembly, point, groups = self._assembly, solved.solution.point, options.get("groups")
         replicated = self._options["weighting"] != "sampling_weights"
         if kind == "louis":
             return louis, ["Standard errors are Louis', from the observed information."], 0
         if kind == "sem":
-            problem = assembly.problem()
+            problem = solved.problem
             complete = problem.complete_information(point.expected, point.params)
             missing = supplemented_information(
                 lambda params: problem.m_step(problem.e_step(params)[0], params),
@@ -151,26 +188,25 @@ class ChainModel(Model):
         if kind == "bootstrap":
             rng, nrep = np.random.default_rng(options.get("seed", 0)), options.get("nrep", 500)
             samples = estimators.resampled_weights(self._data.table, groups, replicated, rng)
-            again = partial(refit, assembly, point.params)
+            again = partial(refit, assembly, point.params, solved.plan)
             draws, said = estimators.bootstrap(again, samples, nrep, display)
             unit = f"the {groups.count:,} clusters" if groups else "rows"
             said.insert(
                 0, f"Standard errors are from {len(draws):,} bootstrap resamples of {unit}."
             )
             return np.cov(draws.T), said, groups.count if groups else 0
-        scores = row_scores(assembly, point.params)
+        scores = row_scores(assembly, point.params, solved.plan)
         if kind == "HC0":
             meat = estimators.row_meat(self._data.tables, scores, replicated)
             return louis @ meat @ louis, ["Standard errors are sandwich estimates (HC0)."], 0
         meat, count = estimators.cluster_meat(self._data.tables, scores, options["groups"])
         return louis @ meat @ louis, [f"Standard errors allow for {count:,} clusters."], count
 
-    def _record(self, solution: Solution, cov_type: str, louis: Array) -> Record:
+    def _record(self, solution: Solution, cov_type: str, louis: Array, complete: Array) -> Record:
         assembly, curvature = self._assembly, solution.curvature
         assert curvature is not None
         user = assembly.chain.scale.to_user(solution.point.params)
         observed = self._block(louis)
-        complete = curvature.complete_covariance(assembly.combinations)
         fmi = 1 - np.diag(complete) / np.diag(observed)
         counted = self._options["weighting"] == "freq_weights"
         _, nobs, whole = assembly.coverage.weights if counted else assembly.coverage.rows
@@ -185,8 +221,7 @@ class ChainModel(Model):
             effects=assembly.coding.effects,
             fmi=np.where(fmi < 1e-12, 0.0, fmi),
             llf=float(solution.point.llf + assembly.llf_shift),
-            # statsmodels does not count the residual variance.
-            parameters=assembly.chain.size - 1,
+            parameters=assembly.chain.size - self._uncounted(),
             nobs=float(nobs),
             nobs_complete=float(whole),
             df_model=float(k - constant),
@@ -195,10 +230,16 @@ class ChainModel(Model):
             rate=curvature.rate,
             steps=len(solution.llfs) - 1,
             cov_type=cov_type,
-            variables=notes.variable_rows(assembly.specs, self._factors(), self._data.surveys),
+            variables=notes.variable_rows(
+                assembly.specs, self._factors(), assembly.sources.surveys
+            ),
             notes=[],
             values=self._values(solution, user, constant),
         )
+
+    def _uncounted(self) -> int:
+        """statsmodels' AIC does not count the scale."""
+        return self._assembly.outcome.size - len(self.exog_names)
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
         """What this kind of model reports beside its coefficients."""

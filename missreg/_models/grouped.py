@@ -13,6 +13,7 @@ from missreg._chain.rules import LinkSpec
 from missreg._chain.subject_rules import subject_links
 from missreg._errors import MissregError, listing
 from missreg._estep.assembly import Assembly
+from missreg._estep.sample import SAMPLED
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
 from missreg._frame.parts import Parts
@@ -63,6 +64,21 @@ class GroupedModel(Model):
         if given := [name for name, value in unsupported.items() if value is not None]:
             raise MissregError(f"{self._kind} does not take {listing(given)}. Leave it out.")
         super().__init__(formula, data, **options)
+        expander = self._assembly.blocker.expander
+        if bent := [
+            v.name for v, own in zip(expander.reals, expander.conflicts, strict=True) if own.any()
+        ]:
+            raise MissregError(
+                f"The model is not linear in the incomplete {listing(bent)}, so it would need "
+                f"numerical integration, which {self._kind} does not do. Remove the term, or pass "
+                "missing='drop'."
+            )
+        counts, _, lacking = self._assembly.census()
+        if counts[SAMPLED]:
+            raise MissregError(
+                f"The gaps in {listing(lacking)} have too many combinations to enumerate. Merge "
+                "levels, or pass missing='drop'."
+            )
 
     # What each kind of model supplies.
 
@@ -209,9 +225,7 @@ class GroupedModel(Model):
         record.notes += notes.on_boundaries(fit.system.chain, fit.solution) + self._data.notes
 
         system, params = fit.system, fit.solution.point.params
-        optimum = Optimum(
-            system.as_chain(params), system.as_chain_covariance(covariance), 1.0, None
-        )
+        optimum = Optimum(system.as_chain(params), system.as_chain_covariance(covariance), 1.0)
         engine = self._engine(self, optimum, fit.solution)
         engine.fit = fit
         return self._results(self, record, engine)

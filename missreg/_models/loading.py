@@ -7,13 +7,15 @@ from collections import ChainMap
 from typing import Any
 
 from missreg._formula.scope import caller_names
+from missreg._models.censored import CensoredModel
+from missreg._models.glm import GLM
 from missreg._models.linear import OLS
 from missreg._models.mixedlm import MixedLM
 from missreg._models.mmrm import MMRM
 from missreg._results import storage
 from missreg._results.record import Record
 
-_MODELS: dict[str, Any] = {model._kind: model for model in (OLS, MixedLM, MMRM)}
+_MODELS: dict[str, Any] = {model._kind: model for model in (OLS, GLM, CensoredModel, MixedLM, MMRM)}
 
 
 def load(fname: storage.Target) -> Any:

@@ -38,6 +38,7 @@ def variable_rows(
                 count = len(variable.levels)
                 law = "Bernoulli" if count == 2 else f"multinomial, {count} levels"
                 law += " (logit)" * any(spec.terms)
+            law = law if spec.family is None else spec.family.description
             law += " in each cell" * bool(spec.cells)
             laws[variable.expression] = law + f", {spec.role}" * (spec.role != "inferred")
     used = {name for expression in laws for name in expression.columns}

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from missreg._chain.families import apply_link, inverse_link
 from missreg._inference.prediction import Moments
 from missreg._results.estimates import quantile
 from missreg._types import Array
 
 
-class Prediction:
+class MeanPrediction:
     """The result of ``get_prediction``.
 
     Attributes
@@ -19,15 +20,73 @@ class Prediction:
         The expected response, given the covariates that each row has.
     se_mean : pandas.Series
         Its standard error, from estimating the parameters.
+    """
+
+    def __init__(
+        self, moments: Moments, index: pd.Index, df: Array | None, link: str = "identity"
+    ) -> None:
+        self.predicted_mean = pd.Series(moments.mean, index)
+        self.se_mean = pd.Series(np.sqrt(moments.mean_variance), index)
+        self._df, self._link = df, link
+
+    def conf_int(self, *, alpha: float = 0.05) -> Array:
+        """Intervals for the mean.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        numpy.ndarray
+            Lower and upper limits, of shape (rows, 2).
+        """
+        return self._interval(self.se_mean, alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions and their intervals, with statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
+        for name, errors in self._errors().items():
+            columns[f"{name}_ci_lower"], columns[f"{name}_ci_upper"] = self._interval(
+                errors, alpha
+            ).T
+        return pd.DataFrame(columns, self.predicted_mean.index)
+
+    def _errors(self) -> dict[str, pd.Series]:
+        return {"mean": self.se_mean}
+
+    def _interval(self, errors: pd.Series, alpha: float) -> Array:
+        with np.errstate(all="ignore"):
+            centre = apply_link(self._link, self.predicted_mean.to_numpy())
+            half = (
+                quantile(alpha, self._df) * errors.to_numpy() / inverse_link(self._link, centre)[1]
+            )
+            return inverse_link(self._link, np.column_stack([centre - half, centre + half]))[0]
+
+
+class Prediction(MeanPrediction):
+    """Predictions of a normal response, which also have intervals for a new value.
+
+    Attributes
+    ----------
     se_obs : pandas.Series
         The standard error for a new response, which adds the residual and the unknown covariates.
     """
 
     def __init__(self, moments: Moments, index: pd.Index, df: Array | None) -> None:
-        self.predicted_mean = pd.Series(moments.mean, index)
-        self.se_mean = pd.Series(np.sqrt(moments.mean_variance), index)
+        super().__init__(moments, index, df)
         self.se_obs = pd.Series(np.sqrt(moments.mean_variance + moments.variance), index)
-        self._df = df
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Intervals for the mean, or for a new response.
@@ -44,29 +103,7 @@ class Prediction:
         numpy.ndarray
             Lower and upper limits, of shape (rows, 2).
         """
-        mean = self.predicted_mean.to_numpy()
-        half = quantile(alpha, self._df) * (self.se_obs if obs else self.se_mean).to_numpy()
-        return np.column_stack([mean - half, mean + half])
+        return self._interval(self.se_obs if obs else self.se_mean, alpha)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The predictions and their intervals, with statsmodels' column names.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        table = [self.predicted_mean, self.se_mean, *map(self.conf_int, (False, True), [alpha] * 2)]
-        names = [
-            "mean",
-            "mean_se",
-            "mean_ci_lower",
-            "mean_ci_upper",
-            "obs_ci_lower",
-            "obs_ci_upper",
-        ]
-        return pd.DataFrame(np.column_stack(table), self.predicted_mean.index, names)
+    def _errors(self) -> dict[str, pd.Series]:
+        return {"mean": self.se_mean, "obs": self.se_obs}

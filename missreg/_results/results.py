@@ -16,7 +16,7 @@ from missreg._inference.prediction import Moments
 from missreg._results import storage
 from missreg._results.estimates import Estimates, quantile
 from missreg._results.freedom import RULES, SmallSample
-from missreg._results.prediction import Prediction
+from missreg._results.prediction import MeanPrediction, Prediction
 from missreg._results.record import Record
 from missreg._results.summary import Fact, coefficient_table, facts_table, gaps_table
 from missreg._results.tables import Report, TextTable, number
@@ -87,6 +87,16 @@ class Results(Estimates):
         return self._series(self._record.fmi)
 
     @property
+    def method(self) -> str:
+        """The algorithm that ran, such as "em", "quadrature" or "mcem"."""
+        return self._record.values["method"]
+
+    @property
+    def mc_error(self) -> pd.Series:
+        """Each coefficient's Monte Carlo error; zero unless `method` is "mcem"."""
+        return self._series(self._record.values.get("mc_error", np.zeros(len(self._params))))
+
+    @property
     def covariate_params(self) -> pd.DataFrame:
         """Estimates and standard errors of the other links."""
         return self._frame("covariate_params").copy()
@@ -122,7 +132,7 @@ class Results(Estimates):
         moments, index = self._engine.predict(exog, errors=False)
         return pd.Series(moments.mean, index)
 
-    def get_prediction(self, exog: Any = None) -> Prediction:
+    def get_prediction(self, exog: Any = None) -> MeanPrediction:
         """Predictions with standard errors and intervals.
 
         Parameters
@@ -134,15 +144,7 @@ class Results(Estimates):
         -------
         Prediction
         """
-        moments, index = self._engine.predict(exog, errors=True)
-        if self._freedom is None:
-            return Prediction(moments, index, None)
-        # A row with gaps has no single contrast, so it takes the most cautious coefficient's.
-        rows = self._engine.design(exog)
-        known, df = np.isfinite(rows).all(axis=1) & rows.any(axis=1), np.empty(len(rows))
-        df[:] = self._freedom.each(np.eye(len(self._params))).min()
-        df[known] = self._freedom.each(rows[known])
-        return Prediction(moments, index, df)
+        return Prediction(*self._engine.predict(exog, errors=True), self._row_df(exog))
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals for the coefficients.
@@ -193,7 +195,9 @@ class Results(Estimates):
             raise MissregError("compare_lr_test needs another missreg fit of the same kind.")
         self._require_likelihood("A likelihood-ratio test")
         llf, df = self._engine.restricted_llf(restricted._engine)
-        if llf > self.llf + 1e-6 + 1e-12 * abs(llf):
+        if self.method == "mcem":
+            warn("Both likelihoods have Monte Carlo error. Repeat the test with another seed.")
+        elif llf > self.llf + 1e-3 + 1e-12 * abs(llf):
             raise MissregError(
                 "The restricted model has the higher likelihood, so this fit is at a local "
                 "maximum. Refit it with start_params taken from the restricted fit."
@@ -276,11 +280,30 @@ class Results(Estimates):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
+    def _row_df(self, exog: Any) -> Array | None:
+        if self._freedom is None:
+            return None
+        # A row with gaps has no single contrast, so it takes the most cautious coefficient's.
+        rows = self._engine.design(exog)
+        known, df = np.isfinite(rows).all(axis=1) & rows.any(axis=1), np.empty(len(rows))
+        df[:] = self._freedom.each(np.eye(len(self._params))).min()
+        df[known] = self._freedom.each(rows[known])
+        return df
+
     def _frames_to_save(self) -> list[str]:
         return ["history", "covariate_params"]
 
     def _model_facts(self) -> list[Fact]:
-        return [("Method", "ML by EM")]
+        return [
+            (
+                "Method",
+                {
+                    "em": "ML by EM",
+                    "quadrature": "ML by EM with quadrature",
+                    "mcem": "ML by Monte Carlo EM",
+                }[self.method],
+            )
+        ]
 
     def _fit_facts(self) -> list[Fact]:
         return [("Residual SD", number(np.sqrt(self.scale)))]

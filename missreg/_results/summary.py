@@ -20,12 +20,12 @@ def facts_table(title: str, left: Sequence[Fact], right: Sequence[Fact]) -> Text
 
 
 def coefficient_table(
-    estimates: Estimates, alpha: float, extra: Mapping[str, Sequence[str]]
+    estimates: Estimates, alpha: float, extra: Mapping[str, Sequence[str]], heading: str = "coef"
 ) -> TextTable:
     letter, limits = "t" if estimates.use_t else "z", estimates.conf_int(alpha)
     columns = {
         "": [str(name) for name in estimates.params.index],
-        "coef": [number(value) for value in estimates.params],
+        heading: [number(value) for value in estimates.params],
         "std err": [number(value, 3) for value in estimates.bse],
         letter: [
             f"{value:.3f}" if abs(value) < 1e3 else f"{value:.3g}" for value in estimates.tvalues

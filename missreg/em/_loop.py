@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,16 @@ class Solution:
     path: Array  # the parameters at the start and after each step
     llfs: Array
     e_steps: int
+
+    def after(self, earlier: Solution | None) -> Solution:
+        """The same, with the climb that led to its start put in front."""
+        if earlier is None:
+            return self
+        path, llfs = (
+            np.vstack([earlier.path[:-1], self.path]),
+            np.append(earlier.llfs[:-1], self.llfs),
+        )
+        return replace(self, path=path, llfs=llfs, e_steps=self.e_steps + earlier.e_steps)
 
 
 def maximize(

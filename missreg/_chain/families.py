@@ -69,11 +69,9 @@ class Family:
 
     def information(self, eta: Array, log_sd: float) -> tuple[Array, float, float]:
         """The expectations of the three second derivatives, for a response yet to be seen."""
-        mean, slope, _ = inverse_link(self.link, eta)
-        variance = {"Binomial": mean * (1 - mean), "Poisson": mean, "Gamma": mean**2}.get(
-            self.name, 1.0
-        )
-        return np.nan_to_num(slope**2 / variance) * np.exp(-2 * log_sd), 0.0, 2.0
+        # The second derivative is linear in the response, so its mean is its value at the mean.
+        mean = self.mean(eta, log_sd)[0]
+        return np.nan_to_num(self.terms(eta, mean, mean, log_sd)[2]), 0.0, 2.0
 
     def mean(self, eta: Array, log_sd: float) -> tuple[Array, Array, Array]:
         """The expected response, and its derivatives in the predictor and in log_sd."""
@@ -112,6 +110,11 @@ class Binomial(Family):
             np.where(event, slope, -rate),
             np.where(event, slope * (slope + rate - 1), rate),
         )
+
+    def information(self, eta: Array, log_sd: float) -> tuple[Array, float, float]:
+        chance = self.mean(eta, log_sd)[0]
+        no, yes = (self.terms(eta, y, y, log_sd)[2] for y in (np.zeros(1), np.ones(1)))
+        return (1 - chance) * no + chance * yes, 0.0, 2.0
 
     def draw(self, eta: Array, log_sd: float, rng: np.random.Generator) -> Array:
         return (rng.random(len(eta)) < self.mean(eta, log_sd)[0]).astype(float)

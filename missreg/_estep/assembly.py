@@ -93,8 +93,8 @@ class Assembly:
             if 8 * self.design.width * max(candidates) > _limits.EXPANDED_BYTES:
                 raise MissregError(
                     f"The gaps in {listing(dict.fromkeys(lacking))} expand the table to "
-                    f"{max(candidates):,.0f} rows, past the limit of {_limits.EXPANDED_BYTES >> 30} "
-                    "GB for one partition. Merge levels, or use a Dask frame."
+                    f"{max(candidates):,.0f} rows, past the limit of "
+                    f"{_limits.EXPANDED_BYTES >> 30} GB for one partition. Merge levels, or use Dask."
                 )
             build = partial(listed_blocks, self.blocker, Plan(forced=forced), (EXACT,), None)
             self._exact[forced] = self.data.tables.map(build).keep()

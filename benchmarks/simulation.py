@@ -110,6 +110,7 @@ def replicate(design, n, seed):
     for method in methods(design, n).values():
         try:
             with warnings.catch_warnings(action="error", category=missreg.MissregWarning):
+                warnings.simplefilter("ignore", missreg.ModelWarning)  # expected when skewed
                 found.append(method(data, rng))
         except (missreg.MissregError, missreg.MissregWarning):
             found.append([np.nan] * 3)

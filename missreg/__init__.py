@@ -1,14 +1,24 @@
 """Regression with missing data, by exact maximum likelihood."""
 
-from missreg import datasets
-from missreg._errors import ConvergenceWarning, DataWarning, MissregError, MissregWarning
+from missreg import datasets, plot
+from missreg._describe.mcar import mcar_test
+from missreg._describe.patterns import patterns
+from missreg._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    MissregError,
+    MissregWarning,
+    ModelWarning,
+)
 from missreg._models.censored import censored
+from missreg._models.columns import impute
 from missreg._models.glm import glm, logit, poisson, probit
 from missreg._models.linear import ols
 from missreg._models.loading import load
 from missreg._models.mixedlm import mixedlm
 from missreg._models.mmrm import mmrm
 from missreg._results import ecosystem as _ecosystem
+from missreg._results.pooling import pool
 from missreg._version import VERSION as __version__
 
 __all__ = [
@@ -16,14 +26,20 @@ __all__ = [
     "DataWarning",
     "MissregError",
     "MissregWarning",
+    "ModelWarning",
     "__version__",
     "censored",
     "datasets",
     "glm",
     "logit",
+    "patterns",
+    "plot",
     "poisson",
+    "pool",
     "probit",
+    "impute",
     "load",
+    "mcar_test",
     "mixedlm",
     "mmrm",
     "ols",

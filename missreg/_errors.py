@@ -19,6 +19,10 @@ class DataWarning(MissregWarning):
     """The data hold something that may be a mistake."""
 
 
+class ModelWarning(MissregWarning):
+    """The data contradict the distribution given to a covariate."""
+
+
 class ConvergenceWarning(MissregWarning):
     """A fit stopped short of the accuracy asked for."""
 

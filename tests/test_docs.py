@@ -10,16 +10,17 @@ import missreg
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
-EXTRAS = ("dask", "matplotlib", "sklearn")
+EXTRAS = {"dask": "dask", "plot.": "matplotlib", "sklearn": "sklearn"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     names, text = {}, page.read_text(encoding="utf-8")
     for code, shown in BLOCK.findall(text):
-        for extra in EXTRAS:
-            if extra in code:
+        for word, extra in EXTRAS.items():
+            if word in code:
                 pytest.importorskip(extra)
         exec(code, names)
         printed = capsys.readouterr().out

@@ -18,8 +18,11 @@ LAYERS = [
     "em",
     "_inference",
     "_mixed",
+    "_imputation",
     "_results",
     "_models",
+    "_describe",
+    "plot",
 ]
 
 
@@ -52,7 +55,7 @@ def test_extras_are_imported_only_when_used():
 
 
 def test_public_names_are_documented():
-    public = {name for name in vars(missreg) if not name.startswith("_")} - {"em"}
+    public = {name for name in vars(missreg) if not name.startswith("_")} - {"em", "sklearn"}
     assert public == set(missreg.__all__) - {"__version__", "em"}
     interface = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in sorted(public) if f"`{name}" not in interface] == []

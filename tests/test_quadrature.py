@@ -35,7 +35,11 @@ def check(formula, data, grids, derive=lambda frame: frame, **options):
 @pytest.mark.parametrize("noise", [1.0, 0.3, 0.02])
 def test_square_with_a_bimodal_posterior(noise):
     data = table(lambda d: d.x**2 + 0.2 * d.x, noise=noise)
-    check("y ~ x + I(x ** 2)", data, {"x": grid(*np.linspace(-6, 6, 481 if noise < 0.1 else 25), points=24)})
+    check(
+        "y ~ x + I(x ** 2)",
+        data,
+        {"x": grid(*np.linspace(-6, 6, 481 if noise < 0.1 else 25), points=24)},
+    )
 
 
 @pytest.mark.parametrize(
@@ -67,7 +71,11 @@ def test_product_with_a_category_and_gaps_in_the_response():
 
 def test_two_squares():
     data = table(lambda d: d.x**2 / 2 + d.z**2 / 2, names=("x", "z"), noise=1.0)
-    check("y ~ x + z + I(x ** 2) + I(z ** 2)", data, dict.fromkeys("xz", grid(*range(-8, 9, 2), points=20)))
+    check(
+        "y ~ x + z + I(x ** 2) + I(z ** 2)",
+        data,
+        dict.fromkeys("xz", grid(*range(-8, 9, 2), points=20)),
+    )
 
 
 def test_spline_goes_on_straight_past_its_knots():

@@ -33,6 +33,7 @@ class Coverage:
     together: Array  # whether each pair of variables shares a row
     cells: dict[str, Array]  # for each term, whether its cells occur beside the response
     spreads: dict[str, Spread]
+    shapes: dict[str, Array]  # of the modelled reals: sums of powers 0 to 4, from a few rows
 
     def __add__(self, other: Coverage) -> Coverage:
         return Coverage(
@@ -42,6 +43,7 @@ class Coverage:
             self.together | other.together,
             add(self.cells, other.cells),
             add(self.spreads, other.spreads),
+            add(self.shapes, other.shapes),
         )
 
 
@@ -49,7 +51,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
     if not len(table):
         return None
     values: Values = {}
-    spreads = {}
+    spreads, shapes = {}, {}
     for key, source in sources.all.items():
         columns = [_evaluate(expression, sources, table) for expression in source.expressions]
         values[key] = source_values(source, columns)
@@ -57,6 +59,9 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
             seen = values[key][~columns[0].missing] if columns[0].missing.any() else values[key]
             width = sum(sources.surveys[e.code].width for e in source.expressions)
             spreads[key] = Spread.of(seen.reshape(-1, width))
+            if key in sources.variables and len(seen):
+                few = seen[:: 1 + len(seen) // 2000]
+                shapes[key] = np.vander(few - few.mean(), 5, increasing=True).sum(axis=0)
 
     variables = list(sources.variables.values())
     seen = ~np.array([gaps_in(values[variable.code]) for variable in variables])
@@ -78,6 +83,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
         together,
         {name: found for name, found in cells.items() if found is not None},
         spreads,
+        shapes,
     )
 
 

@@ -36,7 +36,10 @@ class Design:
         self.specs, self.sources = list(specs), sources
         self.space = Space(sources, standardisers)
         self.variables = list(sources.variables.values())
-        (self.outcome,) = (spec for spec in specs if spec.role == "response")
+        # A model of all the columns alike has no response.
+        self.outcome = next(
+            (s for s in specs if s.role == "response"), LinkSpec([], [], "response")
+        )
         self.cells = next((spec.cells for spec in specs if spec.cells), ())
         self.strata = prod(len(variable.levels or ()) for variable in self.cells)
         self.codings = [code_terms(spec.terms, sources.shape) for spec in specs]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from missreg._estep.blocks import Block
 from missreg._estep.louis import Scores
 from missreg._estep.problem import ChainProblem, expect, pilot_density
 from missreg._estep.sample import EXACT, QUADRATURE, SAMPLED, Blocker, Plan, Sample, listed_blocks
+from missreg._formula.coding import Coding
 from missreg._formula.evaluation import ModelData, pooled_error
 from missreg._formula.parsing import Term
 from missreg._frame.parts import Parts
@@ -49,7 +50,7 @@ class Assembly:
         spare: Sequence[Term] = (),
     ) -> None:
         self.data, self.specs, self._choices = data, list(specs), choices
-        self.position = [spec.role for spec in specs].index("response")
+        self.position = [*(spec.role for spec in specs), "response"].index("response")
         extra = [LinkSpec([], list(spare), "spare")] if spare else []
         self.sources = Sources([*specs, *extra], data.surveys)
         if choices is None:
@@ -59,20 +60,25 @@ class Assembly:
         else:
             standardisers = choices.standardisers
         self.design = Design(specs, self.sources, standardisers, spare)
-        self.coding = self.design.codings[self.position]
+        self.coding = [*self.design.codings, Coding([], {}, [], {}, {})][self.position]
         # Nothing depends on a missing non-normal response, unless an auxiliary does.
         last = self.design.outcome.family is not None and self.position == len(specs) - 1
         gappy = [v for v in self.design.variables[: -1 if last else None] if v.gaps]
         self.blocker = Blocker(Expander(self.design, gappy))
         self._exact: dict[bool, Parts[list[Block]]] = {}
         self._censuses: dict[bool, tuple[Array, list[float], list[str]]] = {}
-        if choices is None:
+        if choices is None and self.has_response:
             self._check_rows()
             check_seen(self.coverage, specs, self.sources)
 
+    @property
+    def has_response(self) -> bool:
+        return self.position < len(self.specs)
+
     @cached_property
     def coverage(self) -> Coverage:
-        found = self.data.tables.total(partial(measure, self.sources, self.specs[self.position]))
+        outcome = [*self.specs, LinkSpec([], [], "response")][self.position]
+        found = self.data.tables.total(partial(measure, self.sources, outcome))
         assert found is not None
         return found
 
@@ -94,7 +100,8 @@ class Assembly:
                 raise MissregError(
                     f"The gaps in {listing(dict.fromkeys(lacking))} expand the table to "
                     f"{max(candidates):,.0f} rows, past the limit of "
-                    f"{_limits.EXPANDED_BYTES >> 30} GB for one partition. Merge levels, or use Dask."
+                    f"{_limits.EXPANDED_BYTES >> 30} GB for one partition. Merge levels, or use "
+                    "Dask."
                 )
             build = partial(listed_blocks, self.blocker, Plan(forced=forced), (EXACT,), None)
             self._exact[forced] = self.data.tables.map(build).keep()
@@ -143,7 +150,8 @@ class Assembly:
         """The derivative of the user's coefficients with respect to the internal parameters."""
         k = len(self.coding.names)
         matrix = np.zeros((k, self.chain.size))
-        matrix[:, self.coefficients] = self.outcome.equations[0].matrix[:k, :k]
+        if k:
+            matrix[:, self.coefficients] = self.outcome.equations[0].matrix[:k, :k]
         return matrix
 
     @cached_property
@@ -173,6 +181,10 @@ class Assembly:
         return ChainProblem(
             Sample(self.blocker, self.chain, tables, fixed, plan, integrated > 0), exact
         )
+
+    def without_rows(self) -> Assembly:
+        """A copy that is light enough to send to the workers that hold the rows."""
+        return Assembly(replace(self.data, rows=None, missed=None), self.specs, self.choices)
 
     def scores(self, params: Array, plan: Plan) -> Scores:
         return Scores(self.chain, params, self.blocker.expander.layout.movable, plan.order)
@@ -222,7 +234,7 @@ class Assembly:
         others = listing(names[i] for i in found) or "a constant"
         if link.where:
             return self._cell_error(link.where)
-        if link is self.outcome:
+        if self.has_response and link is self.outcome:
             return MissregError(
                 f"The likelihood is unbounded: {names[j]!r} can be fitted exactly by {others}, "
                 "so its residual variance goes to zero. Either a covariate is made from the "

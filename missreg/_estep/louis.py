@@ -49,7 +49,8 @@ class Scores:
     def __init__(self, chain: Chain, params: Array, movable: Array, order: int) -> None:
         self.chain, self.movable = chain, movable
         self.density = chain.density(params, order)
-        self.forms = [Quadratics.of(chain, params, stratum) for stratum in range(chain.strata)]
+        strata = range(chain.strata if chain.normals or chain.outcomes else 0)
+        self.forms = [Quadratics.of(chain, params, stratum) for stratum in strata]
 
     def mixture(self, posterior: Posterior) -> Mixture:
         block, tilt, count = posterior.block, posterior.tilt, len(posterior.weight)
@@ -95,7 +96,7 @@ class Scores:
     def of_components(self, mixture: Mixture) -> Array:
         """The expected score given each component, of shape (parameters, components)."""
         scores = np.zeros((self.chain.size, len(mixture.owner)))
-        for stratum, rows in mixture.strata:
+        for stratum, rows in mixture.strata if self.forms else []:
             form, mean = self.forms[stratum], mixture.mean[:, rows]
             own = form.at(mean, mean)
             own[form.constant] -= 1

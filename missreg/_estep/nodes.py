@@ -42,7 +42,7 @@ class Filler:
                 filled = cells.take(m[owner])
                 for j, column in zip(c, nodes.T, strict=True):
                     filled.values[reals[j].code] = self._raw(j, column)
-                return self._log_density(filled, self.density)
+                return self.log_density(filled, self.density)
 
             start = (centre[np.ix_(chosen, members)].T, sd[np.ix_(chosen, members)].T)
             owner, nodes, log_weight = cubature(
@@ -54,7 +54,7 @@ class Filler:
             log_weights.append(log_weight)
         source = np.concatenate(sources)
         order = np.argsort(source, kind="stable")
-        filled = self._fill(
+        filled = self.fill(
             cells.take(source[order]), fixed[:, source[order]], np.hstack(coordinates)[:, order]
         )
         return replace(filled, log_weight=np.concatenate(log_weights)[order])
@@ -71,13 +71,13 @@ class Filler:
                 fixed.shape
             )
         if fixed.any():
-            posterior = self._posterior(cells, replace(self.guide, logits=[]))
+            posterior = self.posterior(cells, replace(self.guide, logits=[]))
             noise = posterior_noise(posterior, self.guide, rng)
-            drawn = self._unsorted(posterior, (posterior.mean + noise)[self.expander.layout.own])
-            cells = self._fill(cells, fixed, drawn)
+            drawn = self.unsorted(posterior, (posterior.mean + noise)[self.expander.layout.own])
+            cells = self.fill(cells, fixed, drawn)
             # The guide's density of the draw is its joint density over its marginal one.
-            log_weight += self._unsorted(posterior, posterior.log_density)
-            log_weight -= self._log_density(cells, replace(self.guide, logits=[]))
+            log_weight += self.unsorted(posterior, posterior.log_density)
+            log_weight -= self.log_density(cells, replace(self.guide, logits=[]))
         return replace(cells, log_weight=log_weight)
 
     def _draw_categories(self, cells: Cells, rng: np.random.Generator) -> Array:
@@ -108,12 +108,12 @@ class Filler:
     def _guide_moments(self, cells: Cells) -> tuple[Array, Array]:
         """The mean and SD of each standardised real under the guide."""
         posterior, own = (
-            self._posterior(cells, replace(self.guide, logits=[])),
+            self.posterior(cells, replace(self.guide, logits=[])),
             self.expander.layout.own,
         )
         axes = np.eye(len(posterior.mean))
         variances = np.array([covariance_times(posterior, axes[f])[f] for f in own])
-        return self._unsorted(posterior, posterior.mean[own]), self._unsorted(
+        return self.unsorted(posterior, posterior.mean[own]), self.unsorted(
             posterior, np.sqrt(variances)
         )
 
@@ -137,7 +137,7 @@ class Filler:
         centre, spread = self.expander.space.centre_and_spread(self.expander.reals[j])
         return centre + spread * standardised
 
-    def _fill(self, cells: Cells, fixed: Array, standardised: Array) -> Cells:
+    def fill(self, cells: Cells, fixed: Array, standardised: Array) -> Cells:
         filled = {
             variable.code: np.where(
                 fixed[j], self._raw(j, standardised[j]), cells.values[variable.code]
@@ -146,18 +146,18 @@ class Filler:
         }
         return replace(cells, values=cells.values | filled)
 
-    def _posterior(self, cells: Cells, density: Density) -> Posterior:
+    def posterior(self, cells: Cells, density: Density) -> Posterior:
         return condition(pack(self.expander.rows(cells, apart=True), self.expander.layout), density)
 
-    def _log_density(self, cells: Cells, density: Density) -> Array:
+    def log_density(self, cells: Cells, density: Density) -> Array:
         parts = (
-            self._posterior(cells.take(slice(i, i + 2**15)), density)
+            self.posterior(cells.take(slice(i, i + 2**15)), density)
             for i in range(0, len(cells), 2**15)
         )
-        return np.concatenate([self._unsorted(part, part.log_density) for part in parts])
+        return np.concatenate([self.unsorted(part, part.log_density) for part in parts])
 
     @staticmethod
-    def _unsorted(posterior: Posterior, values: Array) -> Array:
+    def unsorted(posterior: Posterior, values: Array) -> Array:
         result = np.empty_like(values)
         result[..., posterior.block.origin] = values
         return result

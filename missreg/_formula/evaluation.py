@@ -33,6 +33,7 @@ class ModelData:
     surveys: dict[str, Survey] = field(default_factory=dict)  # by expression code
     states: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     pooled: list[str] = field(default_factory=list)  # expressions whose value in a row uses others
+    missed: Table | None = None  # rows that add nothing to the fit, but may be imputed
 
     @property
     def tables(self) -> Parts[Table]:
@@ -67,7 +68,8 @@ class ModelData:
         if not new:
             return self
         for expression in new:
-            expression.learn(self.tables)
+            if expression.code not in self.states:
+                expression.learn(self.tables)
         surveys, pooled = self.tables.total(partial(_survey, new))
         pooled = list(dict.fromkeys(pooled))
         if pooled and not self.tables.in_memory:

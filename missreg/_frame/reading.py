@@ -32,6 +32,7 @@ class Request:
     subset: str | None = None
     weight: str | None = None
     keys: Collection[str] = ()  # columns that only label groups, so that no value is suspect
+    keep_empty: bool = False
 
 
 def gap_codes(
@@ -72,6 +73,22 @@ def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
     for name, ends in extremes.items():
         notes += [] if name in request.keys else _check_extremes(name, ends)
     return settled.map(lambda pair: pair[0]), notes
+
+
+def read_columns(
+    source: Source, columns: Any, na_values: Any, lenient: bool = False, keep_empty: bool = True
+) -> tuple[Parts[Table], list[str], list[str]]:
+    """Read some or all columns, with no formula. Returns the table, their names, and the notes.
+
+    `lenient` takes every column as it comes, for work that only asks where the gaps are.
+    """
+    names = source.names if columns is None else [columns] if isinstance(columns, str) else columns
+    names = list(dict.fromkeys(map(str, names)))
+    if not names:
+        raise MissregError("There are no columns to read.")
+    codes, free = gap_codes(na_values, source, names, ()), names if lenient else ()
+    tables, notes = read(source, Request(names, free, (), codes, keys=free, keep_empty=keep_empty))
+    return tables, names, notes
 
 
 def read_like(
@@ -180,9 +197,10 @@ def _settle(
         return table.where(~rows)
 
     # An empty row must go first, or it would make every column look incomplete.
-    empty = np.ones(len(table), dtype=bool)
+    empty = np.full(len(table), not request.keep_empty)
     for column in table.columns.values():
         empty &= column.missing
+    blank = table.where(empty) if empty.any() and request.missing == "ml" else None
     table = leave_out(empty, "with no value in any column of the model")
     required = [name for name in request.names if name not in request.optional]
     if request.missing == "drop":
@@ -202,7 +220,7 @@ def _settle(
                 f"infinite in {_rows(bad.sum())}. Give every row a weight of zero or more."
             )
         table = leave_out(table.weight == 0, "with weight zero")
-    return table, left_out
+    return replace(table, empty=blank), left_out
 
 
 def _inspect(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any], int]:

@@ -19,13 +19,17 @@ Piece = tuple[pd.Index, dict[str, Any]]
 class Source:
     """A pandas, Polars or Dask frame or a dict of arrays, with any per-row arrays beside it."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, arrays: bool = False) -> None:
+        """With `arrays`, a matrix is taken as a frame whose columns are numbered."""
         library = type(data).__module__.split(".")[0]
         self.lazy = library in ("dask", "dask_expr") and hasattr(data, "columns")
         self.index: pd.Index | None = None
+        if isinstance(data, np.ndarray) and data.ndim == 2 and arrays:
+            data = pd.DataFrame(data)
         if isinstance(data, Mapping):
             data = _from_mapping(data)
         if isinstance(data, pd.DataFrame):
+            data = data.copy(deep=False)  # so that rows later dropped in place stay in ours
             self.index = data.index
         elif library == "polars" and hasattr(data, "height"):
             self.index = pd.RangeIndex(data.height)

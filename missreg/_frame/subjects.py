@@ -59,11 +59,11 @@ def subject_values(column: Column, subject: Array, count: int) -> Array | None:
 
 
 def concatenate(first: Table, second: Table) -> Table:
-    """Two selections from one table, the second with weight zero."""
+    """Two selections from one table, the second marked by weight zero."""
     columns = {
         name: replace(column, values=np.concatenate([column.values, second.columns[name].values]))
         for name, column in first.columns.items()
     }
-    places = [np.arange(len(t)) if t.places is None else t.places for t in (first, second)]
+    places = [first.positions(), second.positions()]
     weight = np.append(np.ones(len(first)), np.zeros(len(second)))
     return Table(columns, first.index.append(second.index), np.concatenate(places), weight)

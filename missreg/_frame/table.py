@@ -20,6 +20,7 @@ class Table:
     index: pd.Index
     places: Array | None = None  # in the user's frame; None when no row has been left out
     weight: Array | None = None
+    empty: Table | None = None  # the rows left out for having no value, which can still be imputed
 
     def __len__(self) -> int:
         return len(self.index)
@@ -42,6 +43,9 @@ class Table:
         for name in names:
             gaps |= self.columns[name].missing
         return ~gaps
+
+    def positions(self) -> Array:
+        return np.arange(len(self)) if self.places is None else self.places
 
     def weights(self) -> Array:
         return np.ones(len(self)) if self.weight is None else self.weight

@@ -49,20 +49,25 @@ def _logit(link: LogitLink, user: Array) -> Iterator[Quantities]:
     yield names, p, (np.diag(p) - np.outer(p, p))[:, 1:]
 
 
-def _normal(link: NormalLink, user: Array) -> Iterator[Quantities]:
-    """Each real on the predictors alone, then its residual SD and correlations.
+def normal_moments(link: NormalLink, user: Array) -> tuple[Array, Array, Array]:
+    """The reals' coefficients on the predictors alone, their covariance, and M.
 
-    The link holds z = G x + B z + e with e ~ N(0, D). With M = (I - B)^-1, the means are M G and
-    the covariance is M D M'.
+    The link holds z = G x + B z + e with e ~ N(0, D). With M = (I - B)^-1, the coefficients are
+    M G and the covariance is M D M'.
     """
     k, p = len(link.predictors), len(link.responses)
-    row, column = np.nonzero(np.tri(p, k + p, k))
     table = np.zeros((p, k + p))
-    table[row, column] = user
-    variances = np.exp(2 * np.diag(table, k))
+    table[np.tri(p, k + p, k, dtype=bool)] = user
     mixing = np.linalg.inv(np.eye(p) - np.tril(table[:, k:], -1))
-    means, cov = mixing @ table[:, :k], (mixing * variances) @ mixing.T
-    sd = np.sqrt(np.diag(cov))
+    return mixing @ table[:, :k], (mixing * np.exp(2 * np.diag(table, k))) @ mixing.T, mixing
+
+
+def _normal(link: NormalLink, user: Array) -> Iterator[Quantities]:
+    """Each real on the predictors alone, then its residual SD and correlations."""
+    k, p = len(link.predictors), len(link.responses)
+    row, column = np.nonzero(np.tri(p, k + p, k))
+    means, cov, mixing = normal_moments(link, user)
+    sd, variances = np.sqrt(np.diag(cov)), np.exp(2 * user[link.is_log_sd])
 
     # Each parameter moves the means by into * of_means, and the covariance by into * of_cov + its
     # transpose.

@@ -61,8 +61,8 @@ def solve(
     except Collapse as collapse:
         raise assembly.explain(collapse) from None
     assert solved.solution.curvature is not None
-    if isinstance(assembly.outcome, OutcomeLink):
-        _check_separation(assembly, assembly.outcome, solved)
+    for link, _ in assembly.chain.outcomes:
+        _check_separation(assembly, link, solved)
     if solved.solution.converged:
         require_identified(solved.solution.curvature, assembly.combinations, assembly.coding.names)
     return solved
@@ -101,9 +101,10 @@ def _refine(
             mc_error = np.sqrt(bias**2 + variance)
             relative = (
                 mc_error / np.sqrt(np.einsum("kp,kp->k", pulled, assembly.combinations))
-            ).max()
+            ).max(initial=0)
             # The first sample was drawn at the start, far from the optimum, so it never stands.
-            if first or (plan.draws < most and (relative > MC_TARGET or not solution.converged)):
+            rough = relative > MC_TARGET or not solution.converged or plan.draws < 256
+            if first or (plan.draws < most and rough):
                 finer = replace(finer, draws=int(min(4 * plan.draws, most)))
         spent = len(earlier.llfs) > settings.maxiter
         if spent or (finer == plan and not (sampled and first)):
@@ -245,7 +246,7 @@ def refit(assembly: Assembly, params: Array, plan: Plan, weights: Array) -> Arra
         return None
     k = len(assembly.coding.names)
     gram = solution.point.expected.gram.sum(axis=0)
-    full_rank = len(independent_columns(assembly.outcome.design[:, :k], gram)) == k
+    full_rank = not k or len(independent_columns(assembly.outcome.design[:, :k], gram)) == k
     return solution.point.params if solution.converged and full_rank else None
 
 

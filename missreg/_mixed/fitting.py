@@ -102,15 +102,22 @@ class Fit:
             return self.at.kenward_roger(self.louis[self.system.variances, self.system.variances])
         return self.at.inverse if kind == "model" else self.louis
 
-    def sandwich(self, codes: Array | None) -> tuple[Array, int]:
-        """The covariance for clusters of whole units, and their number. `codes` are by row."""
+    def unit_scores(self) -> tuple[Array, Array, Array]:
+        """An inverse information, each independent unit's score, and each row's unit."""
         system, point = self.system, self.solution.point
         if isinstance(self.problem, Joint):
-            bread, unit = self.louis, system.subject
-            scores = self.problem.subject_scores(point.expected, point.params)
-        else:  # for the coefficients alone, as with estimating equations
-            bread, unit = self.at.inverse, system.kernel.unit
-            scores = self.at.unit_scores(system.columns, self._coefficients)[:, : system.k]
+            return (
+                self.louis,
+                self.problem.subject_scores(point.expected, point.params),
+                system.subject,
+            )
+        # For the coefficients alone, as with estimating equations.
+        scores = self.at.unit_scores(system.columns, self._coefficients)[:, : system.k]
+        return self.at.inverse, scores, system.kernel.unit
+
+    def sandwich(self, codes: Array | None) -> tuple[Array, int]:
+        """The covariance for clusters of whole units, and their number. `codes` are by row."""
+        bread, scores, unit = self.unit_scores()
         cluster = np.arange(len(scores))
         if codes is not None:
             cluster[unit] = codes

@@ -117,6 +117,20 @@ class Joint:
         mean = sum(weight * scores for weight, scores in self._node_scores(expected, params))
         return self._by_subject @ (expected.share[:, None] * mean)
 
+    def draw(
+        self, expected: Expected, rng: np.random.Generator, bonus: Array | float = 0.0
+    ) -> Array:
+        """Each subject's features at one draw. `bonus` is added to the candidates' log-chances."""
+        subject = self.candidates.subject
+        with np.errstate(divide="ignore"):
+            keys = np.log(expected.share) + bonus + rng.gumbel(size=len(subject))
+        order = np.lexsort([-keys, subject])
+        chosen = order[np.unique(subject[order], return_index=True)[1]]
+        noise = rng.normal(size=expected.moments.shape[:2])
+        noise[:, 0] = 1.0
+        weights = np.einsum("cab,cb->ca", expected.moments, noise)[chosen]
+        return np.einsum("ca,afc->fc", weights, self.candidates.features[:, :, chosen])
+
     def _expect(self, links: Array, coefficients: Array, own: Array) -> tuple[Any, float]:
         c, density = self.candidates, self.chain.density(links)
         base, state = self.kernel.at(own), self.copies.at(own)

@@ -74,6 +74,9 @@ class Kernel(Protocol):
     def em_step(self, params: Array, gradient: Array, explained: float) -> Array | None:
         """The EM update, if it has a closed form. New coefficients have `explained` this much."""
 
+    def matrices(self, params: Array) -> Any:
+        """The covariance matrix of each factor's effects, or of each group's visits."""
+
     def components(self, params: Array) -> Array:
         """The variances and covariances, for a response of unit scale. Takes complex values."""
 

@@ -104,7 +104,8 @@ class Model:
         tables, notes = read(source, request)
         if weighting:
             tables = _checked_weights(tables, weighting)
-        self._data = self._survey(ModelData(tables, request.na_values, notes))
+        empty = tables.items[0].empty if tables.in_memory else None
+        self._data = self._survey(ModelData(tables, request.na_values, notes, missed=empty))
         self.endog_names = self._statement.formula.response.name
         self.exog_names = list(self._assembly.coding.names)
 
@@ -169,6 +170,16 @@ class Model:
         needed = {n for f in self._factors() if f not in auxiliary for n in f.expression.columns}
         return {name for factor in auxiliary for name in factor.expression.columns} - needed
 
+    def _on(self, table: Table) -> Self:
+        """The same formula on other rows, with its transforms as they were and no other links."""
+        model = type(self).__new__(type(self))
+        model.formula, model.endog_names, model._scope = self.formula, self.endog_names, self._scope
+        model._source, model._saved, model._parser = self._source, None, self._parser
+        model._options = self._options | {"covariates": "auto", "auxiliary": []}
+        model._data = model._survey(ModelData(Parts([table]), {}, [], states=self._data.states))
+        model.exog_names = list(model._assembly.coding.names)
+        return model
+
     def _extra_df(self, other: Any) -> int:
         """How many parameters a nested model saves, beside coefficients."""
         return 0
@@ -204,7 +215,7 @@ class Model:
     def _state(self, rows: bool) -> dict[str, Any]:
         if self._saved is not None:
             data = self._saved["data"]
-            return self._saved | {"data": data if rows else data | {"table": None}}
+            return self._saved | {"data": data if rows else data | {"table": None, "missed": None}}
         choices = self._assembly.choices
         return {
             "kind": self._kind,

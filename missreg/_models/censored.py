@@ -80,7 +80,10 @@ class CensoredModel(OutcomeModel):
     def _survey(self, data: ModelData) -> ModelData:
         response = self._written.response.expression
         check_distinct(Variable(response, None, 0), [], self._statement.covariate_factors)
-        response.learn(data.tables)
+        if response.code not in data.states:
+            response.learn(data.tables)
+            data.states = data.states | {response.code: response.states}
+        response.states = data.states[response.code]
         data.rows = data.tables.map(partial(_with_bounds, response, self._options))
         counts = data.tables.total(_count_kinds)
         if not counts[0] + counts[3] and not (counts[1] and counts[2]):

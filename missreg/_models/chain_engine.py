@@ -22,6 +22,7 @@ from missreg._inference.covariate_table import covariate_table
 from missreg._inference.prediction import Moments, covariate_expressions, predict
 from missreg._inference.profile import matrix_root, profile_limits
 from missreg._inference.solving import solve
+from missreg._models.completer import Completer
 from missreg._types import Array
 from missreg.em._information import Curvature
 from missreg.em._loop import Settings, Solution
@@ -38,7 +39,7 @@ class Optimum:
     plan: Plan = Plan()
 
 
-class ChainEngine:
+class ChainEngine(Completer):
     """Holds a fresh `optimum` with its `solution`, or else the `saved` state of one."""
 
     def __init__(
@@ -51,10 +52,6 @@ class ChainEngine:
         self.model, self._solution, self._saved = model, solution, saved
         if optimum is not None:
             self.optimum = optimum
-
-    @property
-    def assembly(self) -> Assembly:
-        return self.model._assembly
 
     @cached_property
     def optimum(self) -> Optimum:

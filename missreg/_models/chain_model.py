@@ -91,7 +91,7 @@ class ChainModel(Model):
                 f"cov_type={cov_type!r} takes weights for counts of rows, which sampling weights "
                 "are not. Use 'HC0', 'cluster' or 'bootstrap'."
             )
-        if options.get("groups") is not None:
+        if not isinstance(options.get("groups"), estimators.Clusters | None):
             options["groups"] = self._clusters(options["groups"])
         settings, assembly = Settings(maxiter, tol, accelerate), self._assembly
         plan = self._plan(method, seed)
@@ -137,7 +137,10 @@ class ChainModel(Model):
             *notes.on_rows(assembly),
         ]
         optimum = Optimum(solution.point.params, covariance, inflation, solved.plan)
-        return self._results(self, record, self._engine(self, optimum, solution))
+        engine = self._engine(self, optimum, solution)
+        engine.clusters = options.get("groups")
+        record.notes[:0] = engine.shape_warnings() if record.converged else []
+        return self._results(self, record, engine)
 
     def _plan(self, method: str, seed: int) -> Plan:
         require_choice("method", method, ["auto", "em", "mcem"])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -104,6 +104,21 @@ class GroupedModel(Model):
         """Whether this model's covariances are among the other's."""
         raise NotImplementedError
 
+    def _error_law(
+        self,
+        table: Table,
+        matrices: Any,
+        scale: float,
+        values: Mapping[str, Any],
+        rng: np.random.Generator,
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """A draw of these rows' errors, and a function that multiplies by their covariance."""
+        raise NotImplementedError
+
+    def _missed_visits(self, answered: Table, missed: Table) -> Table:
+        """`missed`, with a row for each visit that the frame left out altogether."""
+        return missed
+
     def _ordered(self, table: Table) -> Table:
         return table
 
@@ -128,7 +143,9 @@ class GroupedModel(Model):
         )
         given = len(data.table)
         # Levels and transforms are learnt from the rows that have a response.
-        data = replace(data, rows=Parts([rows.answered]), notes=data.notes + rows.notes)
+        data = replace(
+            data, rows=Parts([rows.answered]), notes=data.notes + rows.notes, missed=rows.missed
+        )
         data = data.including(self._factors())
         table = concatenate(rows.answered, rows.silent) if len(rows.silent) else rows.answered
         answers = len(rows.answered)
@@ -228,6 +245,7 @@ class GroupedModel(Model):
         optimum = Optimum(system.as_chain(params), system.as_chain_covariance(covariance), 1.0)
         engine = self._engine(self, optimum, fit.solution)
         engine.fit = fit
+        record.notes[:0] = engine.shape_warnings() if record.converged else []
         return self._results(self, record, engine)
 
     def _record(self, fit: Fit, cov_type: str) -> Record:

@@ -16,17 +16,15 @@ from missreg._inference.prediction import Moments
 from missreg._inference.profile import profile_limits
 from missreg._mixed.fitting import Fit, fit_system
 from missreg._mixed.system import System
-from missreg._models.chain_engine import ChainEngine
+from missreg._models.grouped_completer import GroupedCompleter
 from missreg._types import Array
 from missreg.em._information import Curvature
 from missreg.em._loop import Settings
 from missreg.em._progress import Progress
 
 
-class GroupedEngine(ChainEngine):
+class GroupedEngine(GroupedCompleter):
     """Its `optimum` is that of the chain with independent rows, which has the same means."""
-
-    values: dict[str, Any]  # the record's
 
     @cached_property
     def fit(self) -> Fit:

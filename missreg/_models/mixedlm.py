@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,9 +20,11 @@ from missreg._formula.parsing import Factor, Formula
 from missreg._formula.random_terms import RandomTerm, effect_terms, random_terms, split_random
 from missreg._frame.subjects import group_codes
 from missreg._frame.table import Table
+from missreg._inference.profile import matrix_root
 from missreg._mixed.blups import predict_effects
 from missreg._mixed.effects import EffectsKernel, Grouping, linked_units
 from missreg._mixed.fitting import Fit
+from missreg._mixed.kernel import summer
 from missreg._mixed.marginal import METHODS
 from missreg._models.grouped import TOLERANCE, GroupedModel
 from missreg._models.grouped_engine import GroupedEngine
@@ -201,6 +203,35 @@ class MixedLM(GroupedModel):
             design = np.hstack([coding.matrix(table) for coding in codings])
             total += np.einsum("nq,nq->n", design @ matrix, design)
         return total
+
+    def _error_law(
+        self,
+        table: Table,
+        matrices: Any,
+        scale: float,
+        values: Mapping[str, Any],
+        rng: np.random.Generator,
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        errors, parts = np.sqrt(scale) * rng.normal(size=len(table)), []
+        for (names, codings), matrix in zip(self._codings.items(), matrices, strict=True):
+            codes, design = (
+                group_codes(table, names)[0],
+                np.hstack([c.matrix(table) for c in codings]),
+            )
+            root = matrix_root(matrix) if matrix.any() else matrix
+            errors += (
+                design * (rng.normal(size=(codes.max() + 1, root.shape[1])) @ root.T)[codes]
+            ).sum(axis=1)
+            parts.append((codes, design, matrix))
+
+        def times(vector: Array) -> Array:
+            product = scale * vector
+            for codes, design, matrix in parts:
+                totals = summer(codes, codes.max() + 1) @ np.nan_to_num(design * vector[:, None])
+                product += (design * (totals @ matrix)[codes]).sum(axis=1)
+            return product
+
+        return errors, times
 
     def _covariance_is_within(self, other: MixedLM) -> bool:
         def blocks(model: MixedLM) -> list[set[tuple[frozenset[str], str]]]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from missreg import _limits
 from missreg._errors import MissregError, listing, require_choice, warn
 from missreg._formula.expression import Expression
-from missreg._frame.subjects import group_codes, naturally_ordered, subject_values
+from missreg._frame.subjects import concatenate, group_codes, naturally_ordered, subject_values
 from missreg._frame.table import Table
 from missreg._mixed import structures
 from missreg._mixed.fitting import Fit
@@ -145,13 +146,69 @@ class MMRM(GroupedModel):
         names = self._options["columns"]
         return [Expression.of_column(names[role]) for role in ("visit", "group") if role in names]
 
-    def _row_variances(self, table: Table, values: Mapping[str, Any]) -> Array:
+    def _places(self, table: Table, values: Mapping[str, Any]) -> tuple[Array, Array]:
+        """Each row's group and visit, as they were numbered in the fit."""
         names = self._options["columns"]
         visit = table.columns[names["visit"]].codes(values["visits"], names["visit"])
-        group = np.zeros(len(table), dtype=int)
-        if "group" in names:
-            group = table.columns[names["group"]].codes(values["groups"], names["group"])
+        if "group" not in names:
+            return np.zeros(len(table), dtype=int), visit
+        return table.columns[names["group"]].codes(values["groups"], names["group"]), visit
+
+    def _row_variances(self, table: Table, values: Mapping[str, Any]) -> Array:
+        group, visit = self._places(table, values)
         return np.where((visit < 0) | (group < 0), np.nan, values["matrices"][group, visit, visit])
+
+    def _error_law(
+        self,
+        table: Table,
+        matrices: Any,
+        scale: float,
+        values: Mapping[str, Any],
+        rng: np.random.Generator,
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        if np.isnan(values["matrices"]).any():
+            raise MissregError("Imputation needs the whole covariance. Use a simpler cov_struct.")
+        subject, subjects = group_codes(table, self._groupings()[0])
+        (group, visit), shape = self._places(table, values), (len(subjects), len(values["visits"]))
+
+        def times(vector: Array) -> Array:
+            padded = np.zeros(shape)
+            np.add.at(padded, (subject, visit), vector)
+            return (padded @ np.array(matrices))[group, subject, visit]
+
+        roots = np.linalg.cholesky(matrices).transpose(0, 2, 1)
+        return (rng.normal(size=shape) @ roots)[group, subject, visit], times
+
+    def _missed_visits(self, answered: Table, missed: Table) -> Table:
+        names, both = self._options["columns"], concatenate(answered, missed)
+        subject, subjects = group_codes(both, [names["subject"]])
+        visit = group_codes(both, [names["visit"]])[0]
+        wanted = np.zeros((len(subjects), visit.max() + 1), dtype=bool)
+        wanted[:, np.unique(visit[: len(answered)])] = True
+        response = self._statement.formula.response.expression.columns
+        varying = set(both.columns) - {*response, *self._options["constant"]}
+        present = both.observed(varying)
+        wanted[subject[present], visit[present]] = False
+        who, when = np.nonzero(wanted)
+        columns = {}
+        for name, column in both.columns.items():
+            by_subject = subject_values(column, subject, len(subjects))
+            by_visit = subject_values(column, visit, wanted.shape[1])
+            if by_subject is None and by_visit is None and name not in response and len(who):
+                raise MissregError(
+                    f"{name!r} is unknown at the missed visits, since neither the subject nor the "
+                    "visit fixes it. Give each missed visit a row with its covariates."
+                )
+            values = np.full(len(who), np.nan)
+            if by_subject is not None and (
+                name not in response or name in self._options["constant"]
+            ):
+                values = by_subject[who]
+            elif by_visit is not None and name not in response:
+                values = by_visit[when]
+            columns[name] = replace(column, values=values.astype(column.values.dtype))
+        added = Table(columns, both.index[np.zeros(len(who), int)], np.full(len(who), -1))
+        return concatenate(missed.where(present[len(answered) :]), added)
 
     def _covariance_is_within(self, other: MMRM) -> bool:
         ours, theirs = self._options, other._options

@@ -21,15 +21,10 @@ _SURVEY = ("observed", "gaps", "labelled", "width", "values", "order")
 
 
 def describe_data(data: ModelData, rows: bool) -> dict[str, Any]:
-    table = None
-    if rows and data.rows is not None and data.rows.in_memory:
-        columns = {
-            name: {"values": c.values, "labels": c.labels, "declared": c.declared}
-            for name, c in data.table.columns.items()
-        }
-        table = {"columns": columns, "index": data.table.index, "weight": data.table.weight}
+    kept = rows and data.rows is not None and data.rows.in_memory
     return {
-        "table": table,
+        "table": _describe_table(data.table) if kept else None,
+        "missed": _describe_table(data.missed) if kept else None,
         "na_values": data.na_values,
         "notes": data.notes,
         "surveys": {code: {f: getattr(s, f) for f in _SURVEY} for code, s in data.surveys.items()},
@@ -39,17 +34,36 @@ def describe_data(data: ModelData, rows: bool) -> dict[str, Any]:
 
 
 def restore_data(state: Mapping[str, Any]) -> ModelData:
-    rows: Parts[Table] | None = None
-    if (table := state["table"]) is not None:
-        columns = {
-            name: Column(c["values"], c["labels"], c["declared"])
-            for name, c in table["columns"].items()
-        }
-        rows = Parts([Table(columns, table["index"], weight=table["weight"])])
+    table, missed = _restore_table(state["table"]), _restore_table(state["missed"])
     surveys = {code: Survey(*(s[f] for f in _SURVEY)) for code, s in state["surveys"].items()}
-    return ModelData(
-        rows, state["na_values"], state["notes"], surveys, state["transforms"], state["pooled"]
+    rest = (
+        state["na_values"],
+        state["notes"],
+        surveys,
+        state["transforms"],
+        state["pooled"],
+        missed,
     )
+    return ModelData(None if table is None else Parts([table]), *rest)
+
+
+def _describe_table(table: Table | None) -> dict[str, Any] | None:
+    if table is None:
+        return None
+    columns = {name: [c.values, c.labels, c.declared] for name, c in table.columns.items()}
+    return {
+        "columns": columns,
+        "index": table.index,
+        "places": table.places,
+        "weight": table.weight,
+    }
+
+
+def _restore_table(state: Mapping[str, Any] | None) -> Table | None:
+    if state is None:
+        return None
+    columns = {name: Column(*parts) for name, parts in state["columns"].items()}
+    return Table(columns, state["index"], state["places"], state["weight"])
 
 
 def describe_names(used: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

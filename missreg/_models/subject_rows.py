@@ -21,6 +21,7 @@ _DROP = "Fill the gaps, or pass missing='drop' to leave those rows out."
 class SubjectRows:
     answered: Table  # the rows that have a response
     silent: Table  # a stand-in row for each subject that has covariates but no response
+    missed: Table  # the other rows, with what their subjects' rows say filled in
     subject: tuple[str, ...] | None  # the columns that name a subject; None for crossed factors
     constant: list[str]
     notes: list[str]
@@ -54,7 +55,9 @@ def arrange(
                 f"{gappy[0]!r} has gaps, and with crossed random effects there is no subject over "
                 f"which to integrate them exactly. {_DROP}"
             )
-        return SubjectRows(answered, answered.take(np.arange(0)), None, [], notes)
+        return SubjectRows(
+            answered, answered.take(np.arange(0)), table.where(~has), None, [], notes
+        )
 
     subject, labels = group_codes(table, top)
     by_subject = {}
@@ -79,13 +82,11 @@ def arrange(
                 f"{name!r} has gaps and a random slope, which has no exact fit. {_DROP}"
             )
         answered = answered.with_columns({name: filled})
-    return SubjectRows(
-        answered,
-        _silent(table, answered, subject, has, top, by_subject),
-        top,
-        list(by_subject),
-        notes,
+    silent, placed = _silent(table, answered, subject, has, top, by_subject), ~has & (subject >= 0)
+    missed = table.where(placed).with_columns(
+        {n: c.take(subject[placed]) for n, c in by_subject.items()}
     )
+    return SubjectRows(answered, silent, missed, top, list(by_subject), notes)
 
 
 def _outermost(table: Table, groupings: Sequence[tuple[str, ...]]) -> tuple[str, ...] | None:

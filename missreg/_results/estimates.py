@@ -140,7 +140,7 @@ class Estimates:
         statsmodels.stats.contrast.ContrastResults
         """
         rows, targets = _independent(*parse_hypothesis(r_matrix, list(self._names)))
-        count, covariance = len(rows), rows @ self._covariance @ rows.T
+        count, covariance = len(rows), self._joint_covariance(rows)
         sd = np.sqrt(np.diag(covariance))
         ratio, correlation = (rows @ self._params - targets) / sd, covariance / sd / sd[:, None]
         statistic: Any = np.nan
@@ -258,6 +258,21 @@ class Estimates:
             contrast_labels=names,
             term_encoding_matrix=coding,
         )
+
+    def _contrast_table(self, index: Any, hypothesis: Any, alpha: float) -> pd.DataFrame:
+        check_alpha(alpha)
+        test = self.t_test(hypothesis)
+        limits = test.conf_int(alpha)
+        columns = {
+            "estimate": test.effect,
+            "std_err": test.sd,
+            "df": test.df_denom if self.use_t else np.inf,
+        }
+        columns |= {"statistic": test.statistic, "pvalue": np.ravel(test.pvalue)}
+        return pd.DataFrame(columns | {"ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}, index)
+
+    def _joint_covariance(self, rows: Array) -> Array:
+        return rows @ self._covariance @ rows.T
 
     def _df(self) -> Array | None:
         return None if self._freedom is None else self._freedom.each(np.eye(len(self._params)))

@@ -87,4 +87,10 @@ RULES: dict[str, Any] = {
 
 
 def variances(rows: Array, covariance: Array) -> Array:
-    return np.einsum("ik,ik->i", rows @ covariance, rows)
+    unknown = np.isnan(covariance)  # it matters only to a row that has both of its coefficients
+    found = np.einsum("ik,ik->i", rows @ np.where(unknown, 0.0, covariance), rows)
+    return (
+        np.where(((rows != 0) @ unknown & (rows != 0)).any(axis=1), np.nan, found)
+        if unknown.any()
+        else found
+    )

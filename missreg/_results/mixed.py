@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from missreg._errors import MissregError, listing
-from missreg._results.estimates import check_alpha
 from missreg._results.freedom import Satterthwaite
 from missreg._results.record import Record
 from missreg._results.results import Results
@@ -124,18 +123,6 @@ class GroupedResults(Results):
             index = pd.Index(names, name=factor)
         differences = np.array([rows[s + j] - rows[s + i] for s in starts for i, j in pairs])
         return self._contrast_table(index, differences, alpha)
-
-    def _contrast_table(self, index: pd.Index, rows: Array, alpha: float) -> pd.DataFrame:
-        check_alpha(alpha)
-        test = self.t_test(rows)
-        limits = test.conf_int(alpha)
-        columns = {
-            "estimate": test.effect,
-            "std_err": test.sd,
-            "df": test.df_denom if self.use_t else np.inf,
-        }
-        columns |= {"statistic": test.statistic, "pvalue": np.ravel(test.pvalue)}
-        return pd.DataFrame(columns | {"ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}, index)
 
     def _model_facts(self) -> list[Fact]:
         method = self._values["method"]

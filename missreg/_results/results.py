@@ -14,8 +14,9 @@ from scipy import stats
 from missreg._errors import ConvergenceWarning, MissregError, listing, require_choice, warn
 from missreg._inference.prediction import Moments
 from missreg._results import storage
-from missreg._results.estimates import Estimates, quantile
+from missreg._results.estimates import quantile
 from missreg._results.freedom import RULES, SmallSample
+from missreg._results.missing_data import MissingDataMethods
 from missreg._results.prediction import MeanPrediction, Prediction
 from missreg._results.record import Record
 from missreg._results.summary import Fact, coefficient_table, facts_table, gaps_table
@@ -41,7 +42,7 @@ class Engine(Protocol):
     def state(self, rows: bool) -> dict[str, Any]: ...
 
 
-class Results(Estimates):
+class Results(MissingDataMethods):
     """A fitted model. docs/interface.md lists the attributes."""
 
     def __init__(self, model: Any, record: Record, engine: Engine) -> None:
@@ -144,7 +145,8 @@ class Results(Estimates):
         -------
         Prediction
         """
-        return Prediction(*self._engine.predict(exog, errors=True), self._row_df(exog))
+        moments, index = self._engine.predict(exog, errors=True)
+        return Prediction(moments, index, self._row_df(exog))
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals for the coefficients.
@@ -331,8 +333,7 @@ class Results(Estimates):
         return -2 * self.llf + penalty * self._record.parameters
 
     def _require_likelihood(self, what: str) -> None:
-        if not self.converged:
-            raise MissregError(f"{what} needs a converged fit. Raise maxiter.")
+        self._require_converged(what)
         if self._record.likelihood == "pseudo":
             raise MissregError(f"{what} is not valid with sampling weights. Use Wald inference.")
         if self._record.likelihood == "doubted":

@@ -1,0 +1,1 @@
+"""Filling the gaps from a fitted chain, and checking that chain against the data."""

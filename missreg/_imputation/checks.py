@@ -1,0 +1,116 @@
+"""Whether each covariate looks like the distribution that it was given.
+
+The checks run on rows completed by one draw. Under a right model those rows follow it exactly,
+whereas the observed rows alone need not when the gaps depend on the response.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from missreg._chain.links import LogitLink, NormalLink
+from missreg._chain.variables import Variable
+from missreg._estep.assembly import Assembly
+from missreg._types import Array
+
+ENOUGH_GAPS = 0.1
+BINS = 5  # of fitted chance, for a categorical's calibration
+
+
+def shape(sums: Array) -> tuple[float, float, float]:
+    """Skewness, excess kurtosis and the Jarque-Bera p-value, from sums of powers 0 to 4."""
+    _, m1, m2, m3, m4 = sums / sums[0]
+    variance = m2 - m1**2
+    skewness = (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5
+    kurtosis = (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / variance**2 - 3
+    return skewness, kurtosis, np.exp(-sums[0] / 12 * (skewness**2 + kurtosis**2 / 4))
+
+
+def is_far_from_normal(sums: Array) -> bool:
+    with np.errstate(all="ignore"):
+        skewness, kurtosis, pvalue = shape(sums)
+    return bool((abs(skewness) > 1 or not -1 < kurtosis < 3) and pvalue < 1e-4 and sums[0] >= 50)
+
+
+def covariates_of(assembly: Assembly) -> list[Variable]:
+    return [v for spec in assembly.specs if spec.role != "response" for v in spec.variables]
+
+
+def link_sums(
+    assembly: Assembly, params: Array, features: Array, stratum: Array | None
+) -> dict[str, Array]:
+    """Sums that add over rows: of a real's residual powers, or of a categorical's fit by bin."""
+    variables, sums = {v.name: v for v in covariates_of(assembly)}, {}
+    for link, span in zip(assembly.chain.links, assembly.chain.spans, strict=True):
+        if isinstance(link, LogitLink):
+            chances = link.evaluate(link.coefficients(params[span]), features)[1]
+            sums[link.variable] = np.array(list(_calibration(chances, features[link.indicators])))
+        elif isinstance(link, NormalLink) and link.responses[0] in variables:
+            rows = link.residuals(params[span])[0]
+            own = [
+                assembly.design.space.own_features(variables[name])[0] for name in link.responses
+            ]
+            mixing = np.linalg.inv(rows[:, own])  # from each real given the earlier, to each alone
+            members = (
+                slice(None) if link.stratum is None or stratum is None else stratum == link.stratum
+            )
+            residuals = (
+                mixing / np.linalg.norm(mixing, axis=1)[:, None] @ rows @ features[:, members]
+            )
+            for name, residual in zip(link.responses, residuals, strict=True):
+                sums[name] = sums.get(name, 0) + np.vander(residual, 5, increasing=True).sum(axis=0)
+    return sums
+
+
+def _calibration(chances: Array, indicators: Array) -> Iterator[Array]:
+    for chance, seen in zip(chances, indicators, strict=True):
+        bins = np.minimum(
+            stats.rankdata(chance.round(12), "min") * BINS // (len(chance) + 1), BINS - 1
+        )
+        yield np.array(
+            [np.bincount(bins.astype(int), w, BINS) for w in (seen - chance, chance * (1 - chance))]
+        )
+
+
+def check_table(
+    assembly: Assembly, sums: Mapping[str, Array], gaps: Mapping[str, float]
+) -> pd.DataFrame:
+    """A row for each modelled covariate. `advice` is empty where there is no concern."""
+    rows = {}
+    for variable in covariates_of(assembly):
+        own, name, matters = sums[variable.name], variable.name, gaps[variable.code] >= ENOUGH_GAPS
+        advice, skewness, kurtosis = "", np.nan, np.nan
+        if variable.categorical:
+            used = own[:, 1] > 1
+            df = np.maximum(used.sum(axis=1) - 2, 0).sum()
+            pvalue = (
+                stats.chi2.sf((own[:, 0][used] ** 2 / own[:, 1][used]).sum(), df) if df else np.nan
+            )
+            if matters and pvalue < 1e-4:
+                advice = f"State a link for C({name}) with squares or interactions, in covariates=."
+        else:
+            skewness, kurtosis, pvalue = shape(own)
+            if matters and is_far_from_normal(own):
+                advice = _advice(variable, skewness, kurtosis)
+        law = "categorical" if variable.categorical else "normal"
+        rows[name] = [law, gaps[variable.code], skewness, kurtosis, pvalue, advice]
+    names = ["distribution", "missing", "skewness", "kurtosis", "pvalue", "advice"]
+    return pd.DataFrame(list(rows.values()), list(rows), names)
+
+
+def _advice(variable: Variable, skewness: float, kurtosis: float) -> str:
+    name = variable.name
+    if skewness > 1 and variable.expression.bare:
+        return (
+            f"If it is positive, transform it to np.log({name}) in the formula, or keep its scale "
+            f"there and state the link 'np.log({name}) ~ ...' in covariates=."
+        )
+    if kurtosis < -1:
+        return (
+            f"If it has a few values, write C({name}); if it has clusters, add what explains them."
+        )
+    return "Look for outliers, or transform it to something more symmetric."

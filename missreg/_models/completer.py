@@ -1,0 +1,263 @@
+"""What a fitted chain does with its own gaps: fill them, and check the links that fill them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._chain.expansion import Values, gaps_in
+from missreg._chain.families import Censored
+from missreg._chain.variables import Variable
+from missreg._errors import MissregError, ModelWarning, listing, nearest, require_choice, warn
+from missreg._estep.assembly import Assembly
+from missreg._frame.column import plain
+from missreg._frame.parts import Parts
+from missreg._frame.subjects import concatenate
+from missreg._frame.table import Table
+from missreg._imputation import checks, parameters
+from missreg._imputation.columns import as_frame, fill_columns, write_back
+from missreg._imputation.draws import Shift, conditional_moments, draw_values, match_donors
+from missreg._inference.covariance import Clusters
+from missreg._inference.influence import row_influence
+from missreg._types import Array
+
+CHECKED_ROWS = 20_000  # of each piece, evenly spaced
+
+
+class Completer:
+    """The subclass supplies the `model`, its `optimum` and its `curvature`."""
+
+    model: Any
+    optimum: Any
+    curvature: Any
+    clusters: Clusters | None = None
+
+    @property
+    def assembly(self) -> Assembly:
+        return self.model._assembly
+
+    def rows(self, every_visit: bool = False) -> Table:
+        """The rows that are imputed. Empty ones count if no column is merely conditioned on."""
+        table, empty = self.assembly.data.table, self.assembly.data.missed
+        modelled = {name for v in self._imputed() if v.gaps for name in v.expression.columns}
+        if empty is None or table.weight is not None or modelled != table.columns.keys():
+            return table
+        both = replace(concatenate(table, empty), weight=None)
+        return both.take(np.argsort(both.positions()))
+
+    def completions(
+        self, m: int, method: str, seed: Any, donors: int | None = None, shift: Shift | None = None
+    ) -> Iterator[Table]:
+        """`rows`, completed m times. Each imputation has a random stream of its own."""
+        require_choice("method", method, parameters.METHODS)
+        for name, count in (("m", m), ("donors", 1 if donors is None else donors)):
+            if not isinstance(count, int | np.integer) or count < 1:
+                raise MissregError(f"{name} must be a whole number, 1 or more, not {count!r}.")
+        if self.model._options["weighting"] == "freq_weights":
+            raise MissregError(
+                "A row with a frequency weight stands for several, and each needs its own draw. "
+                "Repeat the rows, as with data.loc[data.index.repeat(weights)], and refit."
+            )
+        first, *streams = np.random.default_rng(seed).spawn(m + 1)
+        for params, rng in zip(islice(self._parameters(method, first), m), streams, strict=True):
+            yield self._complete(params, rng, donors, shift)
+
+    def to_frame(self, filled: Table) -> Any:
+        """The user's frame with the gaps that `filled` has filled."""
+        if self.model._source is None:
+            return as_frame(filled)
+        return write_back(self.model._source, self._as_read(), filled, list(filled.columns))
+
+    def conditional_means(self) -> pd.DataFrame:
+        table, found = self.rows(), {}
+        values = self.assembly.blocker.expander.values(table)
+        moments = conditional_moments(self.assembly, table, self.optimum.params, values)
+        for variable in self._imputed():
+            own, gaps = values[variable.code], gaps_in(values[variable.code])
+            if variable.levels is None:
+                found[variable.name] = np.where(gaps, moments.get(variable.code, [own])[0], own)
+            for j, level in enumerate(variable.levels or ()):
+                chance = moments[variable.code][j] if gaps.any() else 0.0
+                found[f"P({variable.name}={level})"] = np.where(gaps, chance, own == j)
+        return pd.DataFrame(found, table.index)
+
+    def overimputed(self, column: str) -> pd.DataFrame:
+        """Each observed value of a real, beside its law given the rest of its row."""
+        variable, table = self.variable(column), self.rows()
+        outcome = self.assembly.design.outcome
+        if variable.categorical or (outcome.family is not None and variable in outcome.variables):
+            raise MissregError(
+                f"Over-imputation needs a variable modelled as normal, and {column!r} is not."
+            )
+        values = self.assembly.blocker.expander.values(table)
+        blanked = values | {variable.code: np.full(len(table), np.nan)}
+        mean, sd = conditional_moments(self.assembly, table, self.optimum.params, blanked)[
+            variable.code
+        ]
+        frame = pd.DataFrame(
+            {"observed": values[variable.code], "mean": mean, "sd": sd}, table.index
+        )
+        return frame.dropna().rename_axis(columns=variable.name)
+
+    def variable(self, column: str) -> Variable:
+        """The modelled variable of this name, or made of this column."""
+        variables = self._imputed()
+        for test in (lambda v: v.name == column, lambda v: column in v.expression.columns):
+            if found := [variable for variable in variables if test(variable)]:
+                return found[0]
+        raise MissregError(
+            f"{column!r} is not a modelled variable. {nearest(column, [v.name for v in variables])}"
+        )
+
+    def shift(self, column: str, level: Any, where: Mapping[str, Any] | None) -> Shift:
+        """A shift of zero, for the rows and level that the user chose."""
+        variable, table = self.variable(column), self.rows(every_visit=True)
+        rows = ~table.observed(variable.expression.columns)
+        for name, wanted in (where or {}).items():
+            if name not in table.columns:
+                raise MissregError(
+                    f"where= names {name!r}, which the model does not use. "
+                    f"{nearest(name, table.columns)}"
+                )
+            rows &= table.columns[name].series().isin(np.ravel(wanted).tolist()).to_numpy()
+        if not rows.any():
+            which = f" where {where}" if where else ""
+            raise MissregError(f"{column!r} has no gaps{which}, so there is nothing to shift.")
+        levels = variable.levels
+        if level is None and len(levels or ()) in (0, 2):
+            return Shift(variable.code, 0.0, rows)
+        if levels is None or plain(level) not in levels:
+            takes = (
+                "left out, since it is a real" if levels is None else f"one of {listing(levels)}"
+            )
+            raise MissregError(f"For {column!r}, level= must be {takes}.")
+        return Shift(variable.code, 0.0, rows, levels.index(plain(level)))
+
+    def analyse(self, table: Table, cov_type: str) -> Any:
+        """The formula's usual fit to rows without gaps. Robust errors stay robust."""
+        options: dict[str, Any] = {"small_sample": not self.assembly.chain.outcomes}
+        if self.clusters is not None:
+            ours, codes = self.assembly.data.table, self.clusters.codes.items[0]
+            table = table.where(np.isin(table.positions(), ours.positions()))
+            kept = pd.factorize(codes[np.searchsorted(ours.positions(), table.positions())])[0]
+            groups = Clusters(Parts([kept]), kept.max() + 1)
+            return self.model._on(table).fit(
+                cov_type="cluster", cov_kwds={"groups": groups}, **options
+            )
+        if cov_type == "cluster":
+            raise MissregError("A loaded fit no longer has its clusters. Refit it first.")
+        return self.model._on(table).fit(
+            cov_type="HC0" if cov_type in ("HC0", "bootstrap") else None, **options
+        )
+
+    def naive_tables(self) -> dict[str, Table]:
+        """The complete rows; and all with a response, with covariates at their mean or mode."""
+        table, statement = self.rows(), self.model._statement
+        answered = table.observed(statement.formula.response.expression.columns)
+        names = {
+            name for factor in statement.formula.predictors for name in factor.expression.columns
+        }
+        filled = {}
+        for name in names:
+            column, variables = table.columns[name], self.assembly.sources.drivers
+            seen = column.values[~column.missing]
+            categorical = (
+                variables[name].categorical
+                if name in variables
+                else self.assembly.data.column_survey(name).looks_categorical
+            )
+            values, counts = np.unique(seen, return_counts=True)
+            typical = values[counts.argmax()] if categorical else seen.mean()
+            filled[name] = replace(column, values=np.where(column.missing, typical, column.values))
+        return {
+            "listwise deletion": table.where(answered & table.observed(names)),
+            "mean or mode filling": table.with_columns(filled).where(answered),
+        }
+
+    def influence(self) -> pd.DataFrame:
+        """How much each coefficient would fall if a row were left out."""
+        optimum, table = self.optimum, self.assembly.data.table
+        changes = row_influence(
+            self.assembly, optimum.params, optimum.plan, self.curvature.covariance()
+        )
+        return pd.DataFrame(changes, table.index, self.model.exog_names)
+
+    def link_checks(self, loud: bool = True) -> tuple[pd.DataFrame, list[str]]:
+        """The table of checks, and the warnings that it gave."""
+        table = checks.check_table(self.assembly, self._link_sums(), self._gap_shares())
+        messages = []
+        for name, row in table[table.advice != ""].iterrows():
+            fault = "does not follow its logit link"
+            if row.distribution == "normal":
+                fault = (
+                    f"is modelled as normal but is far from it (skewness {row.skewness:.1f}, "
+                    f"excess kurtosis {row['kurtosis']:.1f})"
+                )
+            if loud or row.distribution == "normal":
+                message = (
+                    f"{name!r} {fault}, and {row.missing:.0%} of it is missing, which can bias "
+                    f"the coefficients. {row.advice}"
+                )
+                messages.append(warn(message, ModelWarning))
+        return table, messages
+
+    def shape_warnings(self) -> list[str]:
+        """Check the links after a fit, if the observed values alone give cause."""
+        shapes, shares = self.assembly.coverage.shapes, self._gap_shares()
+        reals = [v.code for v in checks.covariates_of(self.assembly) if not v.categorical]
+        suspect = any(
+            shares[c] >= checks.ENOUGH_GAPS and checks.is_far_from_normal(shapes[c]) for c in reals
+        )
+        return self.link_checks(loud=False)[1] if suspect else []
+
+    def _gap_shares(self) -> dict[str, float]:
+        surveys = self.assembly.sources.surveys
+        return {code: s.gaps / (s.gaps + s.observed) for code, s in surveys.items()}
+
+    def _link_sums(self) -> dict[str, Array]:
+        assembly, params = self.assembly, self.optimum.params
+        light = assembly.without_rows()
+
+        def piece(table: Table) -> dict[str, Array]:
+            if not len(table):
+                return {}
+            table = table.take(np.arange(0, len(table), 1 + len(table) // CHECKED_ROWS))
+            expander, drawn = (
+                light.blocker.expander,
+                draw_values(light, table, params, np.random.default_rng(0)),
+            )
+            rows = expander.rows(expander.cells(table, drawn))
+            return checks.link_sums(light, params, rows.features, rows.stratum)
+
+        return assembly.data.tables.total(piece)
+
+    def _imputed(self) -> list[Variable]:
+        """A censored response is never imputed: it would need a censoring time as well."""
+        design = self.assembly.design
+        skipped = design.outcome.variables if isinstance(design.outcome.family, Censored) else []
+        return [variable for variable in design.variables if variable not in skipped]
+
+    def _as_read(self) -> Table:
+        return self.rows()
+
+    def _parameters(self, method: str, rng: np.random.Generator) -> Iterator[Array]:
+        assembly, optimum = self.assembly, self.optimum
+        if method == "bootstrap":
+            return parameters.bootstrap(assembly, optimum.params, optimum.plan, self.clusters, rng)
+        if method == "gibbs":
+            return parameters.gibbs(assembly, optimum.params, self.curvature.rate, rng)
+        return parameters.asymptotic(optimum.params, optimum.covariance, rng)
+
+    def _complete(
+        self, params: Array, rng: np.random.Generator, donors: int | None, shift: Shift | None
+    ) -> Table:
+        table = self.rows()
+        drawn: Values = draw_values(self.assembly, table, params, rng, shift)
+        if donors is not None:
+            drawn = match_donors(self.assembly, table, params, drawn, donors, rng)
+        return fill_columns(table, self._imputed(), drawn, rng)

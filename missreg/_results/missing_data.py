@@ -1,0 +1,286 @@
+"""What a fit can say about its gaps: imputations, comparisons, influence and sensitivity."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._errors import MissregError, MissregWarning, warn
+from missreg._formula.coding import parse_hypothesis
+from missreg._frame.table import Table
+from missreg._results.estimates import Estimates, quantile
+from missreg._results.pooling import pool
+from missreg._types import Array
+
+Seed = int | np.random.Generator | None
+
+
+@dataclass(frozen=True, repr=False)
+class Influence:
+    """Each row's pull on the coefficients; for a mixed model, each subject's.
+
+    Attributes
+    ----------
+    dfbeta : pandas.DataFrame
+        Each coefficient, minus what it would be without the row.
+    dfbetas : pandas.DataFrame
+        The same, in standard errors.
+    cooks_distance : pandas.Series
+        Its squared length in the coefficients' covariance, over their number.
+    """
+
+    dfbeta: pd.DataFrame
+    dfbetas: pd.DataFrame
+    cooks_distance: pd.Series
+
+    def summary_frame(self) -> pd.DataFrame:
+        """`dfbetas` and `cooks_distance`, with statsmodels' column names.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return self.dfbetas.add_prefix("dfb_").assign(cooks_d=self.cooks_distance.to_numpy())
+
+    def __repr__(self) -> str:
+        return f"The most influential:\n{self.summary_frame().nlargest(5, 'cooks_d').round(3)}"
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity:
+    """Estimates under departures from missing at random.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The pooled estimate, error, df, test and interval, by term and delta.
+    tipping_point : pandas.Series
+        For each term, the delta nearest zero at which its significance changes, interpolated.
+        NaN if it does not change over the deltas tried.
+    column : str
+    alpha : float
+    """
+
+    table: pd.DataFrame
+    tipping_point: pd.Series
+    column: str
+    alpha: float
+
+    def __repr__(self) -> str:
+        estimates = self.table.estimate.unstack("term", sort=False).to_string(
+            float_format="{:.4g}".format, line_width=80
+        )
+        tips = self.tipping_point.to_string(
+            float_format="{:.3g}".format, na_rep="none in this range"
+        )
+        return (
+            f"Estimates, with the imputed {self.column} shifted:\n{estimates}\n\nTipping points "
+            f"at {self.alpha:g}:\n{tips}"
+        )
+
+
+class MissingDataMethods(Estimates):
+    """Methods of every regression's results."""
+
+    _engine: Any
+    converged: bool
+    cov_type: str
+
+    def impute(
+        self,
+        m: int = 20,
+        *,
+        seed: Seed = None,
+        method: str = "asymptotic",
+        pmm: bool = False,
+        donors: int = 5,
+    ) -> list[Any]:
+        """Multiple imputations from the fitted model, for analyses of your own.
+
+        Parameters
+        ----------
+        m : int
+            How many.
+        seed : int or numpy.random.Generator, optional
+        method : {"asymptotic", "bootstrap", "gibbs"}
+            How the parameters are redrawn for each: from their large-sample law, by EM on a
+            resample, or by data augmentation.
+        pmm : bool
+            Give each gap in a real the value of an observed row with a similar predicted mean.
+        donors : int
+            How many of the nearest rows it is chosen from.
+
+        Returns
+        -------
+        list of data frames
+            Copies of the data with the model's gaps filled. An integer column gets rounded values.
+        """
+        self._require_converged("Imputation")
+        tables = self._engine.completions(m, method, seed, donors if pmm else None)
+        return [self._engine.to_frame(table) for table in tables]
+
+    def impute_mean(self) -> pd.DataFrame:
+        """The modelled variables, with each gap's conditional mean or category probabilities.
+
+        Do not analyse these as data. They lie on the fitted regressions with none of the scatter,
+        so variances come out too small, associations too strong and standard errors too short.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each real, on its modelled scale, and one for each level of a categorical.
+        """
+        self._require_converged("Imputation")
+        return self._engine.conditional_means()
+
+    def compare_methods(self, *, m: int = 20, seed: Seed = 0) -> pd.DataFrame:
+        """These estimates beside those of listwise deletion, single filling and imputation.
+
+        Parameters
+        ----------
+        m, seed
+            For the multiple imputation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, and ``estimate`` and ``std_err`` under each method.
+        """
+        self._require_converged("A comparison")
+        ways = {name: [table] for name, table in self._engine.naive_tables().items()}
+        found = {"maximum likelihood": pd.DataFrame({"estimate": self.params, "std_err": self.bse})}
+        for name, tables in (
+            ways | {"multiple imputation": self._engine.completions(m, "asymptotic", seed)}
+        ).items():
+            try:
+                fits = [self._analyse(table) for table in tables]
+                fit = fits[0] if name in ways else pool(fits)
+                found[name] = pd.DataFrame({"estimate": fit.params, "std_err": fit.bse})
+            except MissregError as error:
+                warn(f"{name.capitalize()} cannot be done here, so its column is NaN. {error}")
+                found[name] = found["maximum likelihood"] * np.nan
+        return pd.concat(found, axis=1)
+
+    def check_covariates(self) -> pd.DataFrame:
+        """Check each covariate's link, and warn of a poor one that has a tenth or more missing.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The share missing; for a real, its residuals' skewness, excess kurtosis and Jarque-Bera
+            p-value; for a categorical, a p-value for calibration; and advice where it is needed.
+        """
+        return self._engine.link_checks()[0]
+
+    def get_influence(self) -> Influence:
+        """How much each row moves the coefficients, by one Newton step from the fit.
+
+        Returns
+        -------
+        Influence
+        """
+        self._require_converged("Influence")
+        changes, errors = self._engine.influence(), self.bse.to_numpy()
+        scaled = changes / errors
+        correlation = self._covariance / errors / errors[:, None]
+        distance = (scaled.to_numpy() @ np.linalg.pinv(correlation, hermitian=True) * scaled).sum(
+            axis=1
+        )
+        return Influence(changes, scaled, distance / len(errors))
+
+    def sensitivity(
+        self,
+        column: str,
+        deltas: Sequence[float],
+        *,
+        where: Mapping[str, Any] | None = None,
+        level: Any = None,
+        contrast: str | None = None,
+        m: int = 20,
+        seed: int = 0,
+        alpha: float = 0.05,
+    ) -> Sensitivity:
+        """What if the missing values differ from what missing at random implies?
+
+        For each delta the gaps are imputed, shifted, analysed and pooled.
+
+        Parameters
+        ----------
+        column : str
+            The variable whose gaps are shifted.
+        deltas : sequence of float
+            Added to a real, on its modelled scale; to a category's log-odds; or to the linear
+            predictor of a response that is not normal.
+        where : dict, optional
+            Shift only the rows with these values, such as ``{"arm": "treated"}``.
+        level : optional
+            The category whose log-odds move. The default, with two levels, is the second.
+        contrast : str, optional
+            Follow this combination of coefficients, written as for `t_test`, instead of each one.
+        m, seed
+            The number of imputations, and their seed, which all the deltas share.
+        alpha : float
+            The significance level that defines the tipping point.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        self._require_converged("A sensitivity analysis")
+        shift, asked = (
+            self._engine.shift(column, level, where),
+            np.unique(np.asarray(deltas, dtype=float)),
+        )
+        if not len(asked) or not np.isfinite(asked).all():
+            raise MissregError("deltas must be one or more finite numbers.")
+        names = list(self._names)
+        hypothesis: Any = np.eye(len(names))
+        if contrast is not None:
+            hypothesis, names = parse_hypothesis(contrast, names), [contrast]
+            if len(hypothesis[0]) > 1:
+                raise MissregError("contrast must be a single combination of the coefficients.")
+        grid, parts = np.union1d(asked, 0.0), {}
+        for delta in grid:
+            tables = self._engine.completions(
+                m, "asymptotic", seed, shift=replace(shift, delta=delta)
+            )
+            parts[delta] = pool(map(self._analyse, tables))._contrast_table(
+                names, hypothesis, alpha
+            )
+        table = pd.concat(
+            {n: pd.DataFrame([p.loc[n] for p in parts.values()], grid) for n in names},
+            names=["term", "delta"],
+        )
+        tips = pd.Series([_tipping_point(table.loc[name], alpha) for name in names], names)
+        return Sensitivity(
+            table[table.index.isin(asked, "delta")], tips, self._engine.variable(column).name, alpha
+        )
+
+    def _analyse(self, table: Table) -> Any:
+        with warnings.catch_warnings(
+            action="ignore", category=MissregWarning
+        ):  # given once already
+            fit = self._engine.analyse(table, self.cov_type)
+        if not fit.converged or not fit.params.index.equals(self._names):
+            raise MissregError("Its fit does not converge, or has lost a level.")
+        return fit
+
+    def _require_converged(self, what: str) -> None:
+        if not self.converged:
+            raise MissregError(f"{what} needs a converged fit. Raise maxiter.")
+
+
+def _tipping_point(path: pd.DataFrame, alpha: float) -> float:
+    """The delta nearest zero at which the statistic crosses either critical value."""
+    deltas: Array = path.index.to_numpy()
+    critical, statistic = quantile(alpha, path.df.to_numpy()), path.statistic.to_numpy()
+    crossings = []
+    for margin in (statistic - critical, -statistic - critical):
+        i = np.flatnonzero((margin[:-1] > 0) != (margin[1:] > 0))
+        crossings += list(deltas[i] + np.diff(deltas)[i] * margin[i] / (margin[i] - margin[i + 1]))
+    return min(crossings, key=abs, default=np.nan)

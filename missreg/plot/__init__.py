@@ -1,0 +1,18 @@
+"""Plots. They need the ``plot`` extra, and each returns its matplotlib figure."""
+
+from missreg.plot._fit import comparison, convergence, qq, residuals, tipping_point
+from missreg.plot._gaps import margin, matrix, patterns
+from missreg.plot._imputed import densities, overimputation
+
+__all__ = [
+    "comparison",
+    "convergence",
+    "densities",
+    "margin",
+    "matrix",
+    "overimputation",
+    "patterns",
+    "qq",
+    "residuals",
+    "tipping_point",
+]

@@ -1,0 +1,172 @@
+"""Plots of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from missreg._errors import MissregError, nearest
+from missreg._results.missing_data import Sensitivity
+from missreg._results.results import Results
+from missreg.plot._canvas import GREY, MISSING, OBSERVED, SERIES, label, one_panel, panels
+
+
+def _kinds(results: Results) -> list[tuple[Any, str, str]]:
+    """The rows that have all their covariates, and the others."""
+    known = np.isfinite(results._engine.design(None)).all(axis=1)
+    return [(known, OBSERVED, "covariates observed"), (~known, MISSING, "a covariate missing")]
+
+
+def residuals(results: Results, *, ax: Any = None) -> Any:
+    """Residuals against fitted values. Rows that lack a covariate should scatter more.
+
+    Parameters
+    ----------
+    results : a fit
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    ax, fitted, rest = one_panel(ax), results.fittedvalues.to_numpy(), results.resid.to_numpy()
+    for rows, colour, text in _kinds(results):
+        if np.isfinite(rest[rows]).any():
+            ax.scatter(fitted[rows], rest[rows], s=14, color=colour, alpha=0.6, label=text)
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.set(xlabel=f"Fitted {label(results.model.endog_names, 40)}", ylabel="Residual")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9)
+    return ax.figure
+
+
+def qq(results: Results, *, ax: Any = None) -> Any:
+    """A normal Q-Q plot of the residuals, each over the SD that the model gives its row.
+
+    Parameters
+    ----------
+    results : a fit of `missreg.ols`, `missreg.mixedlm` or `missreg.mmrm`
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    moments = results._engine.predict(None, errors=True)[0]
+    scaled = (results._engine.response() - moments.mean) / np.sqrt(moments.variance)
+    if not (seen := np.isfinite(scaled)).any():
+        raise MissregError("A normal Q-Q plot needs a model with a normal, uncensored response.")
+    expected = np.full(len(scaled), np.nan)
+    expected[seen] = stats.norm.ppf((stats.rankdata(scaled[seen], "ordinal") - 0.5) / seen.sum())
+    ax = one_panel(ax, 4.8, 4.5)
+    for rows, colour, text in _kinds(results):
+        if (rows & seen).any():
+            ax.scatter(expected[rows], scaled[rows], s=14, color=colour, alpha=0.7, label=text)
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=1)
+    ax.set(xlabel="Normal quantile", ylabel="Standardised residual")
+    ax.legend(frameon=False, fontsize=9, loc="upper left")
+    return ax.figure
+
+
+def convergence(results: Results, *, ax: Any = None) -> Any:
+    """How far each step was from the last, on a log scale.
+
+    Parameters
+    ----------
+    results : a fit
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    ax, history = one_panel(ax), results.history
+    names = [name for name in results.params.index if name in history]
+    distance = ((history[names] - results.params[names]).abs() / results.bse[names]).max(axis=1)
+    lines = {
+        "largest distance of an estimate, in SEs": distance,
+        "log-likelihood still to gain": results.llf - history.llf,
+    }
+    for (text, line), colour in zip(lines.items(), SERIES, strict=False):
+        ax.semilogy(line[:-1].where(line > 1e-13), "o-", color=colour, markersize=3, label=text)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="Step", title="Converged" if results.converged else "NOT converged")
+    ax.legend(frameon=False, fontsize=9)
+    return ax.figure
+
+
+def _chosen(terms: Sequence[str] | str | None, names: Sequence[str]) -> list[str]:
+    if terms is None:
+        return [name for name in names if name != "Intercept"] or list(names)
+    for term in (terms := [terms] if isinstance(terms, str) else list(terms)):
+        if term not in names:
+            raise MissregError(f"There is no term {term!r}. {nearest(term, names)}")
+    return terms
+
+
+def comparison(
+    results: Results | pd.DataFrame, *, terms: Sequence[str] | str | None = None, ax: Any = None
+) -> Any:
+    """Each coefficient and its 95% interval, under each way of treating the gaps.
+
+    Parameters
+    ----------
+    results : a fit, or the frame from its ``compare_methods``
+    terms : str or list of str, optional
+        The default is all but the intercept. Each has a panel.
+    ax : matplotlib axes, optional
+        For a single term.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = results if isinstance(results, pd.DataFrame) else results.compare_methods()
+    terms, methods = _chosen(terms, list(table.index)), list(table.columns.unique(0))
+    axes = panels(len(terms), ax, 1.5)
+    for own, term in zip(axes, terms, strict=True):
+        for place, (method, colour) in enumerate(zip(methods, SERIES, strict=True)):
+            estimate, error = table.loc[term, method]
+            own.errorbar(estimate, -place, xerr=1.96 * error, fmt="o", color=colour)
+        own.axvline(table.loc[term].iloc[0], color=GREY, linewidth=0.5)
+        first = ax is not None or own.get_subplotspec().is_first_col()
+        own.set_yticks(-np.arange(len(methods)), methods if first else [""] * len(methods), size=9)
+        own.set_ylim(0.5 - len(methods), 0.5)
+        own.locator_params(axis="x", nbins=4)
+        own.set_title(label(term), size=10)
+    return axes[0].figure
+
+
+def tipping_point(
+    sensitivity: Sensitivity, *, terms: Sequence[str] | str | None = None, ax: Any = None
+) -> Any:
+    """Estimates and intervals along a sensitivity analysis, with the tipping point marked.
+
+    Parameters
+    ----------
+    sensitivity : the result of a fit's ``sensitivity``
+    terms, ax
+        As for `comparison`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    terms = _chosen(terms, list(sensitivity.tipping_point.index))
+    axes = panels(len(terms), ax, 2.6)
+    for own, term in zip(axes, terms, strict=True):
+        path, tip = sensitivity.table.loc[term], sensitivity.tipping_point[term]
+        own.fill_between(
+            path.index, path.ci_lower, path.ci_upper, color=OBSERVED, alpha=0.2, linewidth=0
+        )
+        own.plot(path.estimate, "o-", color=OBSERVED, markersize=3)
+        own.axhline(0, color=GREY, linewidth=1)
+        if np.isfinite(tip):
+            own.axvline(tip, color=MISSING, linestyle="--", label=f"tips at {tip:.3g}")
+            own.legend(fontsize=9)
+        own.set_xlabel(f"Shift in missing {label(sensitivity.column, 20)}")
+        own.set_title(label(term, 28 if len(terms) > 1 else 60), size=10)
+    return axes[0].figure

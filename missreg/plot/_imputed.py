@@ -1,0 +1,125 @@
+"""Plots that check the imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from missreg._errors import MissregError
+from missreg._results.results import Results
+from missreg._types import Array
+from missreg.plot._canvas import GREY, MISSING, OBSERVED, label, one_panel, panels
+
+
+def densities(
+    results: Results,
+    columns: Sequence[str] | str | None = None,
+    *,
+    m: int = 5,
+    seed: int = 0,
+    pmm: bool = False,
+    ax: Any = None,
+) -> Any:
+    """Each variable's observed values, against its imputed ones in each of m imputations.
+
+    They may differ when the gaps depend on other variables. Look for impossible values.
+
+    Parameters
+    ----------
+    results : a fit
+    columns : str or list of str, optional
+        The default is every modelled variable with gaps. Each has a panel.
+    m, seed, pmm
+        As for the fit's ``impute``.
+    ax : matplotlib axes, optional
+        For a single column.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    engine, table = results._engine, results._engine.rows()
+    names = [columns] if isinstance(columns, str) else columns
+    variables = engine._imputed() if names is None else [engine.variable(name) for name in names]
+    variables = [v for v in variables if not table.observed(v.expression.columns).all()]
+    if not variables:
+        raise MissregError("There are no gaps to impute in these columns.")
+    completed, axes = (
+        list(engine.completions(m, "asymptotic", seed, 5 if pmm else None)),
+        panels(len(variables), ax),
+    )
+    for own, variable in zip(axes, variables, strict=True):
+        seen, filled = (
+            table.observed(variable.expression.columns),
+            [variable.expression.evaluate(t) for t in completed],
+        )
+        samples = [
+            filled[0].take(seen),
+            *(column.take(~seen & ~column.missing) for column in filled),
+        ]
+        if variable.levels is None:
+            everything = np.concatenate([sample.values for sample in samples])
+            pad = np.ptp(everything) / 10
+            x = np.linspace(everything.min() - pad, everything.max() + pad, 200)
+            curves, style = (
+                [_density(sample.values, x, everything.std()) for sample in samples],
+                "-",
+            )
+        else:
+            x, style = np.arange(len(variable.levels)), "o-"
+            codes = [sample.codes(variable.levels, variable.name) for sample in samples]
+            curves = [
+                np.bincount(own_codes, minlength=len(x)) / len(own_codes) for own_codes in codes
+            ]
+            own.set_xticks(x, [label(level, 10) for level in variable.levels])
+        lines = own.plot(
+            x, np.transpose(curves[1:]), style, color=MISSING, linewidth=0.8, markersize=3
+        )
+        lines += own.plot(x, curves[0], style, color=OBSERVED, linewidth=2)
+        own.set_ylim(0)
+        own.set_yticks([] if variable.levels is None else [0, 0.5, 1])
+        own.set_title(label(variable.name), size=10)
+    keys = ([lines[-1], lines[0]], ["observed", "imputed"])
+    if len(axes) > 1:
+        axes[0].figure.legend(*keys, loc="outside upper center", ncols=2, frameon=False)
+    else:
+        axes[0].legend(*keys, frameon=False, fontsize=9)
+    return axes[0].figure
+
+
+def _density(values: Array, x: Array, fallback: float) -> Array:
+    values = values[:: 1 + len(values) // 5000]
+    width = (values.std() if len(values) > 4 and values.std() else fallback) * len(values) ** -0.2
+    return stats.norm.pdf(x[:, None], values, width).mean(axis=1)
+
+
+def overimputation(results: Results, column: str, *, ax: Any = None) -> Any:
+    """Each observed value against the 90% interval that the model would impute it from.
+
+    Under a good model, about nine intervals in ten cross the diagonal, at every part of the range.
+
+    Parameters
+    ----------
+    results : a fit of `missreg.ols`, `missreg.glm` or `missreg.censored`
+    column : str
+        A variable modelled as normal.
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    found, ax = results._engine.overimputed(column), one_panel(ax, 5.5, 4.5)
+    name, half = label(found.columns.name, 40), stats.norm.isf(0.05) * found.sd
+    covered = ((found["mean"] - found.observed).abs() <= half).to_numpy()
+    shown = np.arange(len(found)) % (1 + len(found) // 400) == 0
+    for rows, colour in ((covered & shown, OBSERVED), (~covered & shown, MISSING)):
+        style = {"fmt": "o", "markersize": 2.5, "linewidth": 0.7, "color": colour, "alpha": 0.7}
+        ax.errorbar(found.observed[rows], found["mean"][rows], half[rows], **style)
+    ax.axline((found.observed.mean(),) * 2, slope=1, color=GREY, linewidth=1)
+    ax.set(xlabel=f"Observed {name}", ylabel=f"Imputed {name}")
+    ax.set_title(f"{covered.mean():.0%} of the 90% intervals cover the observed value", size=10)
+    return ax.figure

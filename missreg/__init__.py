@@ -1,6 +1,6 @@
 """Regression with missing data, by exact maximum likelihood."""
 
-from missreg import datasets, plot
+from missreg import datasets, em, plot
 from missreg._describe.mcar import mcar_test
 from missreg._describe.patterns import patterns
 from missreg._errors import (
@@ -16,7 +16,10 @@ from missreg._models.glm import glm, logit, poisson, probit
 from missreg._models.linear import ols
 from missreg._models.loading import load
 from missreg._models.mixedlm import mixedlm
+from missreg._models.mixture import mixture
 from missreg._models.mmrm import mmrm
+from missreg._models.multinomial import multinomial
+from missreg._models.mvnorm import mvnorm
 from missreg._results import ecosystem as _ecosystem
 from missreg._results.pooling import pool
 from missreg._version import VERSION as __version__
@@ -30,6 +33,7 @@ __all__ = [
     "__version__",
     "censored",
     "datasets",
+    "em",
     "glm",
     "logit",
     "patterns",
@@ -41,7 +45,10 @@ __all__ = [
     "load",
     "mcar_test",
     "mixedlm",
+    "mixture",
     "mmrm",
+    "multinomial",
+    "mvnorm",
     "ols",
 ]
 

@@ -1,6 +1,7 @@
 """Errors, warnings and the wording they share."""
 
 import difflib
+import numbers
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -58,3 +59,8 @@ def require_choice(option: str, value: object, choices: Collection[object]) -> N
     """Refuse a value that an option does not take."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise MissregError(f"{option}={value!r} is not known. Choose from {listing(choices, 20)}.")
+
+
+def require_count(option: str, value: object, least: int = 1) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise MissregError(f"{option} must be a whole number, {least} or more, not {value!r}.")

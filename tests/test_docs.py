@@ -35,9 +35,11 @@ def test_readme_command(capsys):
     assert "Rows used" in (printed := capsys.readouterr().out) and printed in readme
 
 
-@pytest.mark.parametrize("name", [n for n in missreg.__all__ if callable(getattr(missreg, n))])
+@pytest.mark.parametrize(
+    "name", [n for n in missreg.__all__ if callable(getattr(missreg, n))] + ["em"]
+)
 def test_docstring(name):
-    thing = getattr(missreg, name)
+    thing = missreg.em.fit if name == "em" else getattr(missreg, name)
     assert thing.__doc__
     test = doctest.DocTestParser().get_doctest(thing.__doc__, {}, name, None, None)
     assert doctest.DocTestRunner().run(test).failed == 0

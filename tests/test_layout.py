@@ -11,17 +11,19 @@ import missreg
 
 PACKAGE = Path(missreg.__file__).parent
 LAYERS = [
+    "_engine",
     "_frame",
     "_formula",
     "_chain",
     "_estep",
-    "em",
     "_inference",
     "_mixed",
     "_imputation",
+    "_classic",
     "_results",
     "_models",
     "_describe",
+    "em",
     "plot",
 ]
 
@@ -55,7 +57,7 @@ def test_extras_are_imported_only_when_used():
 
 
 def test_public_names_are_documented():
-    public = {name for name in vars(missreg) if not name.startswith("_")} - {"em", "sklearn"}
-    assert public == set(missreg.__all__) - {"__version__", "em"}
+    public = {name for name in vars(missreg) if not name.startswith("_")} - {"sklearn"}
+    assert public == set(missreg.__all__) - {"__version__"}
     interface = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in sorted(public) if f"`{name}" not in interface] == []

@@ -27,6 +27,7 @@ SINGLE = {
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    pyplot.close("all")
     yield
     pyplot.close("all")
 
@@ -88,3 +89,9 @@ def test_other_models_and_odd_names():
         assert figure.axes[0].has_data()
     with pytest.raises(missreg.MissregError, match="normal, uncensored"):
         plot.qq(results)
+
+
+def test_mixture_density_integrates_to_one():
+    results = missreg.mixture("velocity", table("galaxies"), components=3).fit()
+    x, density = plot.mixture(results).axes[0].lines[0].get_data()
+    assert density.sum() * (x[1] - x[0]) == pytest.approx(1, abs=1e-3)

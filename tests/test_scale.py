@@ -8,8 +8,9 @@ import pytest
 from support import assert_same_fit, simulate
 
 import missreg
+from missreg._engine import information
+from missreg._engine import progress as display
 from missreg._estep import moments, sample
-from missreg.em import _information, _progress
 
 
 def test_block_sizes_change_nothing(monkeypatch):
@@ -18,7 +19,7 @@ def test_block_sizes_change_nothing(monkeypatch):
     monkeypatch.setattr(sample, "CHUNK", 1)
     monkeypatch.setattr(sample, "BLOCK", 1)
     monkeypatch.setattr(moments, "STRIP", 1)
-    monkeypatch.setattr(_information, "SMALL", 0)
+    monkeypatch.setattr(information, "SMALL", 0)
     cut = missreg.ols(formula, data).fit(cov_type="HC0")
     assert len(cut.model._assembly.exact_blocks().items[0]) > 10
     assert_same_fit(cut, whole)
@@ -81,7 +82,7 @@ class TestLimits:
     ],
 )
 def test_progress(progress, terminal, patience, shown, iq, capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "PATIENCE", patience)
+    monkeypatch.setattr(display, "PATIENCE", patience)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     missreg.ols("maths ~ iq", iq).fit(progress=progress)
     out, err = capsys.readouterr()
@@ -89,7 +90,7 @@ def test_progress(progress, terminal, patience, shown, iq, capsys, monkeypatch):
 
 
 def test_progress_in_a_notebook(iq, capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "PATIENCE", 0)
+    monkeypatch.setattr(display, "PATIENCE", 0)
     monkeypatch.setitem(sys.modules, "ipykernel", object())
     missreg.ols("maths ~ iq", iq).fit()
     assert "missreg:" in capsys.readouterr().err

@@ -208,6 +208,13 @@ class Assembly:
             params[span] = outcome.start(pilot.gram.sum(axis=0), offset / rows)
         return params
 
+    def require_full_rank(self) -> None:
+        """Refuse collinear columns, for a model that does not climb this chain."""
+        try:
+            self.start()
+        except Collapse as collapse:
+            raise self.explain(collapse) from None
+
     def has_constant(self, expected: Statistics) -> bool:
         """Whether the formula's columns add up to a constant, with or without an intercept."""
         if "Intercept" in self.coding.terms:

@@ -9,6 +9,7 @@ import numpy as np
 
 from missreg._chain.chain import Density, Statistics
 from missreg._chain.links import information_floor
+from missreg._engine.protocol import Climbable
 from missreg._estep.blocks import Block
 from missreg._estep.louis import Scores
 from missreg._estep.posterior import condition, statistics
@@ -43,10 +44,8 @@ def pilot_density(own: Array, size: int, strata: int) -> Density:
     return Density([rows] * strata, [0.0] * strata, [])
 
 
-class ChainProblem:
+class ChainProblem(Climbable):
     """The E-step, M-step, score and information of a chain."""
-
-    reach = 3.0  # parameters are standardised, so a longer leap than this is never an informed one
 
     def __init__(self, sample: Sample, exact: bool) -> None:
         self.sample, self.chain, self.order = sample, sample.chain, sample.plan.order

@@ -76,19 +76,35 @@ def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
 
 
 def read_columns(
-    source: Source, columns: Any, na_values: Any, lenient: bool = False, keep_empty: bool = True
+    source: Source,
+    columns: Any,
+    na_values: Any,
+    lenient: bool = False,
+    keep_empty: bool = True,
+    *,
+    labels: bool = False,
+    subset: Any = None,
+    freq_weights: Any = None,
+    missing: str = "ml",
 ) -> tuple[Parts[Table], list[str], list[str]]:
     """Read some or all columns, with no formula. Returns the table, their names, and the notes.
 
-    `lenient` takes every column as it comes, for work that only asks where the gaps are.
+    `lenient` takes every column as it comes, for work that only asks where the gaps are. `labels`
+    says that they are categories.
     """
-    names = source.names if columns is None else [columns] if isinstance(columns, str) else columns
-    names = list(dict.fromkeys(map(str, names)))
+    weight = None if freq_weights is None else source.per_row("freq_weights", freq_weights)
+    mask = None if subset is None else source.row_filter(subset)
+    if columns is None:
+        columns = [name for name in source.names if name not in (weight, mask)]
+    names = list(dict.fromkeys(map(str, [columns] if isinstance(columns, str) else columns)))
     if not names:
         raise MissregError("There are no columns to read.")
-    codes, free = gap_codes(na_values, source, names, ()), names if lenient else ()
-    tables, notes = read(source, Request(names, free, (), codes, keys=free, keep_empty=keep_empty))
-    return tables, names, notes
+    codes, wrapped = gap_codes(na_values, source, names, ()), names if lenient or labels else ()
+    request = Request(
+        names, wrapped, (), codes, missing, mask, weight, names if lenient else (), keep_empty
+    )
+    tables, notes = read(source, request)
+    return checked_weights(tables, "freq_weights") if weight else tables, names, notes
 
 
 def read_like(
@@ -125,6 +141,20 @@ def read_labels(source: Source, name: str, tables: Parts[Table]) -> Parts[Column
         return column
 
     return tables.map(labels, source.pieces([name]))
+
+
+def checked_weights(tables: Parts[Table], weighting: str) -> Parts[Table]:
+    total, rows, fractional = tables.total(
+        lambda t: (t.weights().sum(), len(t), np.count_nonzero(t.weights() % 1))
+    )
+    if weighting == "sampling_weights":  # their scale means nothing, so give them mean 1
+        return tables.map(lambda t: replace(t, weight=t.weights() * (rows / total)))
+    if fractional:
+        raise MissregError(
+            f"freq_weights count rows, but {fractional:,} of them are not whole numbers. For "
+            "survey or inverse-probability weights, use sampling_weights."
+        )
+    return tables
 
 
 def _rows(count: int) -> str:

@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from missreg._errors import ConvergenceWarning, MissregError, listing, require_choice, warn
+from missreg._engine.progress import Progress
+from missreg._errors import (
+    ConvergenceWarning,
+    MissregError,
+    listing,
+    require_choice,
+    require_count,
+    warn,
+)
 from missreg._frame.column import Column, plain, sort_labels
 from missreg._frame.parts import Parts
 from missreg._frame.table import Table
 from missreg._types import Array
-from missreg.em._progress import Progress
 
 OPTIONS = {
     "louis": (),
@@ -115,8 +122,7 @@ def bootstrap(
     refit: Callable[[Array], Array | None], samples: Iterator[Array], nrep: Any, progress: Progress
 ) -> tuple[Array, list[str]]:
     """The estimates of each resample that can be fitted, and a note on those that cannot."""
-    if not isinstance(nrep, int | np.integer) or nrep < 2:
-        raise MissregError(f"cov_kwds['nrep'] must be a whole number, 2 or more, not {nrep!r}.")
+    require_count("cov_kwds['nrep']", nrep, 2)
     estimates = []
     for number in range(nrep):
         progress.update(f"resample {number + 1} of {nrep}")

@@ -25,7 +25,9 @@ def covariate_table(
         assert isinstance(link, LogitLink | NormalLink)
         matrix = block_diag(*(equation.matrix for equation in link.equations))
         user = matrix @ params[span] + np.concatenate([e.shift for e in link.equations])
-        quantities = _logit(link, user) if isinstance(link, LogitLink) else _normal(link, user)
+        quantities = (
+            _logit(link, user) if isinstance(link, LogitLink) else normal_quantities(link, user)
+        )
         for names, values, jacobian in quantities:
             slope = jacobian @ matrix
             variance = np.einsum("ip,ip->i", slope @ covariance[span, span], slope)
@@ -62,7 +64,7 @@ def normal_moments(link: NormalLink, user: Array) -> tuple[Array, Array, Array]:
     return mixing @ table[:, :k], (mixing * np.exp(2 * np.diag(table, k))) @ mixing.T, mixing
 
 
-def _normal(link: NormalLink, user: Array) -> Iterator[Quantities]:
+def normal_quantities(link: NormalLink, user: Array) -> Iterator[Quantities]:
     """Each real on the predictors alone, then its residual SD and correlations."""
     k, p = len(link.predictors), len(link.responses)
     row, column = np.nonzero(np.tri(p, k + p, k))

@@ -13,15 +13,15 @@ import pandas as pd
 from missreg._chain.basis import independent_columns
 from missreg._chain.links import Collapse
 from missreg._chain.outcome import OutcomeLink
+from missreg._engine.information import Curvature
+from missreg._engine.loop import SLOW, Settings, Solution, maximize
+from missreg._engine.progress import Progress
 from missreg._errors import ConvergenceWarning, MissregError, listing, warn
 from missreg._estep.assembly import Assembly
 from missreg._estep.problem import ChainProblem
 from missreg._estep.sample import Plan
 from missreg._frame.table import Table
 from missreg._types import Array
-from missreg.em._information import Curvature
-from missreg.em._loop import SLOW, Settings, Solution, maximize
-from missreg.em._progress import Progress
 
 QUADRATURE_TARGET = 1e-4  # errors, in standard errors, at which refining stops
 MC_TARGET = 0.025
@@ -218,18 +218,6 @@ def complete_covariance(assembly: Assembly, solved: Solved) -> Array:
         )
     assert solution.curvature is not None
     return solution.curvature.complete_covariance(assembly.combinations)
-
-
-def convergence_notes(solution: Solution, settings: Settings) -> list[str]:
-    if solution.converged:
-        return []
-    steps = len(solution.llfs) - 1
-    remedy = "Raise maxiter." if steps >= settings.maxiter else "Try a simpler model."
-    where = f"about {solution.distance:.2g} standard errors from the maximum (tol={settings.tol:g})"
-    if solution.curvature is not None and not solution.curvature.is_maximum:
-        where = "at a point that is not a maximum, so there are no standard errors"
-    message = f"The fit did not converge: after {steps:,} steps it stopped {where}. {remedy}"
-    return [warn(message, ConvergenceWarning)]
 
 
 def refit(assembly: Assembly, params: Array, plan: Plan, weights: Array) -> Array | None:

@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 
 from missreg._chain.links import Collapse
+from missreg._engine.differences import jacobian, spectral_radius
+from missreg._engine.information import Curvature
+from missreg._engine.loop import Settings, Solution, maximize
+from missreg._engine.progress import Progress
 from missreg._errors import MissregError, listing
 from missreg._inference.profile import matrix_root
 from missreg._inference.solving import require_identified, start_values
@@ -19,9 +23,6 @@ from missreg._mixed.kernel import derivative, summer
 from missreg._mixed.marginal import Evaluation, Marginal
 from missreg._mixed.system import System
 from missreg._types import Array
-from missreg.em._information import Curvature
-from missreg.em._loop import Settings, Solution, maximize
-from missreg.em._progress import Progress
 
 
 def fit_system(
@@ -93,8 +94,7 @@ class Fit:
 
     @cached_property
     def louis(self) -> Array:
-        covariance = self.curvature.covariance()
-        return covariance if self.curvature.is_maximum else covariance * np.nan
+        return self.curvature.covariance()
 
     def covariance(self, kind: str) -> Array:
         """Of the covariate links and the coefficients, at least."""
@@ -162,16 +162,10 @@ class Fit:
         """The linear rate of the plain algorithm, from the Jacobian of its step."""
         if self.method == "newton":
             return np.nan if self.system.candidates is None else self.curvature.rate
-        problem: Any = self.problem
         params = self.solution.point.params
-
-        def step(at: Array) -> Array:
-            return problem.m_step(problem.e_step(at)[0], at)
-
-        jacobian = np.array(
-            [step(params + h) - step(params - h) for h in 1e-5 * np.eye(len(params))]
+        return min(
+            spectral_radius(jacobian(self.problem.update, params, np.full(len(params), 1e-5))), 1.0
         )
-        return min(float(np.abs(np.linalg.eigvals(jacobian / 2e-5)).max()), 1.0)
 
     def mean_features(self) -> Array | None:
         """The subjects' expected features, averaged over the answered rows."""

@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 
 from missreg._chain.chain import Chain, Statistics
 from missreg._chain.links import information_floor
+from missreg._engine.protocol import Climbable
 from missreg._estep.moments import Quadratics
 from missreg._estep.posterior import normalise
 from missreg._mixed.kernel import Kernel, summer
@@ -60,10 +61,8 @@ def cubature(dimensions: int) -> Iterator[tuple[float, Array]]:
         yield 1 / 36, np.append(1, s * a + t * b)
 
 
-class Joint:
+class Joint(Climbable):
     """The parameters are the chain's, and then those of `Marginal`."""
-
-    reach = 3.0
 
     def __init__(self, chain: Chain, kernel: Kernel, candidates: Candidates, method: str) -> None:
         self.chain, self.kernel, self.candidates, self.method = chain, kernel, candidates, method

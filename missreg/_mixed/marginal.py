@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from missreg._engine.information import whiten
+from missreg._engine.protocol import Climbable
 from missreg._mixed.kernel import Kernel, State, summer
 from missreg._types import Array
-from missreg.em._information import whiten
 
 METHODS = ["newton", "em", "ecm", "ecme"]
 
@@ -113,13 +114,11 @@ class Evaluation:
         return self.problem.kernel.bend(self.params, self.gradient(coefficients))
 
 
-class Marginal:
+class Marginal(Climbable):
     """`columns` are matrices [X, y] for the rows of `copies`, whose cross-products add up.
 
     With nothing missing there is one, and `copies` is the kernel itself.
     """
-
-    reach = 3.0
 
     def __init__(
         self, kernel: Kernel, copies: Kernel, columns: Sequence[Array], reml: bool, method: str
@@ -179,9 +178,6 @@ class Marginal:
     def missing_information(self, at: Evaluation, params: Array) -> Array:
         yardstick = block_diag(*self.complete_information(at, params))
         return yardstick - at.information(params[: self.k])
-
-    def information_floor(self, at: Evaluation) -> float:
-        return 0.0
 
     @cached_property
     def _cross(self) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -19,7 +18,7 @@ from missreg._formula.parsing import Factor, Formula, Parser
 from missreg._formula.scope import Scope, caller_names
 from missreg._frame.column import Column
 from missreg._frame.parts import Parts
-from missreg._frame.reading import Request, gap_codes, read, read_labels
+from missreg._frame.reading import Request, checked_weights, gap_codes, read, read_labels
 from missreg._frame.source import Source
 from missreg._frame.table import Table
 from missreg._inference.covariance import Clusters
@@ -103,7 +102,7 @@ class Model:
         )
         tables, notes = read(source, request)
         if weighting:
-            tables = _checked_weights(tables, weighting)
+            tables = checked_weights(tables, weighting)
         empty = tables.items[0].empty if tables.in_memory else None
         self._data = self._survey(ModelData(tables, request.na_values, notes, missed=empty))
         self.endog_names = self._statement.formula.response.name
@@ -244,17 +243,3 @@ def _strings(option: str, value: Any) -> list[str]:
     if not np.iterable(items) or not all(isinstance(item, str) for item in items):
         raise MissregError(f"{option} must be a string or a list of strings, not {value!r}.")
     return list(items)
-
-
-def _checked_weights(tables: Parts[Table], weighting: str) -> Parts[Table]:
-    total, rows, fractional = tables.total(
-        lambda t: (t.weights().sum(), len(t), np.count_nonzero(t.weights() % 1))
-    )
-    if weighting == "sampling_weights":  # their scale means nothing, so give them mean 1
-        return tables.map(lambda t: replace(t, weight=t.weights() * (rows / total)))
-    if fractional:
-        raise MissregError(
-            f"freq_weights count rows, but {fractional:,} of them are not whole numbers. For "
-            "survey or inverse-probability weights, use sampling_weights."
-        )
-    return tables

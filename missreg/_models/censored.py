@@ -14,6 +14,7 @@ from missreg._chain.families import Censored
 from missreg._chain.outcome import LOWER, UPPER
 from missreg._chain.rules import LinkSpec, infer_links
 from missreg._chain.variables import Variable, check_distinct, real_variable
+from missreg._engine.loop import Solution
 from missreg._errors import MissregError, require_choice
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
@@ -24,7 +25,6 @@ from missreg._frame.text import to_numbers
 from missreg._models.outcome_model import OutcomeEngine, OutcomeModel, require_values
 from missreg._results.outcome import CensoredResults
 from missreg._types import Array
-from missreg.em._loop import Solution
 
 DISTRIBUTIONS = ["normal", "lognormal", "weibull", "exponential"]
 TYPICAL, CENSORED = (

@@ -12,6 +12,9 @@ import pandas as pd
 
 from missreg._chain.basis import independent_columns
 from missreg._chain.links import LOG_SD
+from missreg._engine.information import Curvature
+from missreg._engine.loop import Settings, Solution
+from missreg._engine.progress import Progress
 from missreg._errors import MissregError
 from missreg._estep.assembly import Assembly
 from missreg._estep.sample import Plan
@@ -24,9 +27,6 @@ from missreg._inference.profile import matrix_root, profile_limits
 from missreg._inference.solving import solve
 from missreg._models.completer import Completer
 from missreg._types import Array
-from missreg.em._information import Curvature
-from missreg.em._loop import Settings, Solution
-from missreg.em._progress import Progress
 
 
 @dataclass(frozen=True)

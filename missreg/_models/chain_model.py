@@ -8,13 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from missreg._errors import MissregError, listing, require_choice
+from missreg._engine.information import Curvature, supplemented_information
+from missreg._engine.loop import Settings, Solution, convergence_notes
+from missreg._engine.progress import Progress
+from missreg._errors import MissregError, listing, require_choice, require_count
 from missreg._estep.sample import SAMPLED, Plan
 from missreg._inference import covariance as estimators
 from missreg._inference.solving import (
     Solved,
     complete_covariance,
-    convergence_notes,
     integration_notes,
     refit,
     row_scores,
@@ -26,9 +28,6 @@ from missreg._models.chain_engine import ChainEngine, Optimum
 from missreg._results.record import Record
 from missreg._results.results import Results
 from missreg._types import Array
-from missreg.em._information import Curvature, supplemented_information
-from missreg.em._loop import Settings, Solution
-from missreg.em._progress import Progress
 
 
 class ChainModel(Model):
@@ -102,8 +101,6 @@ class ChainModel(Model):
             remarks = convergence_notes(solution, settings)
             assert solution.curvature is not None
             louis = solution.curvature.covariance()
-            if not solution.curvature.is_maximum:
-                louis[:] = np.nan
             covariance, said, clusters = self._covariance(cov_type, options, solved, louis, display)
 
         complete = complete_covariance(assembly, solved)
@@ -144,8 +141,7 @@ class ChainModel(Model):
 
     def _plan(self, method: str, seed: int) -> Plan:
         require_choice("method", method, ["auto", "em", "mcem"])
-        if not isinstance(seed, int | np.integer) or seed < 0:
-            raise MissregError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+        require_count("seed", seed, 0)
         counts, _, lacking = self._assembly.census()
         if method == "em" and counts[SAMPLED]:
             raise MissregError(
@@ -182,7 +178,7 @@ class ChainModel(Model):
             problem = solved.problem
             complete = problem.complete_information(point.expected, point.params)
             missing = supplemented_information(
-                lambda params: problem.m_step(problem.e_step(params)[0], params),
+                problem.update,
                 point.params,
                 complete,
             )

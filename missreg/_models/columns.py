@@ -14,6 +14,8 @@ from missreg import _limits
 from missreg._chain.links import NormalLink
 from missreg._chain.rules import LinkSpec, covariate_links
 from missreg._chain.variables import Statement, Variable
+from missreg._engine.loop import Settings, Solution, convergence_notes
+from missreg._engine.progress import Progress
 from missreg._errors import DataWarning, MissregError, listing, warn
 from missreg._estep.assembly import Assembly
 from missreg._estep.sample import Plan
@@ -28,12 +30,10 @@ from missreg._frame.survey import Survey
 from missreg._frame.table import Table
 from missreg._imputation.columns import write_back
 from missreg._inference.covariate_table import normal_moments
-from missreg._inference.solving import convergence_notes, solve
+from missreg._inference.solving import solve
 from missreg._models.chain_engine import Optimum
 from missreg._models.completer import Completer
 from missreg._types import Array
-from missreg.em._loop import Settings, Solution
-from missreg.em._progress import Progress
 
 
 def column_factors(names: Sequence[str], wrapped: bool = False) -> list[Factor]:

@@ -13,7 +13,15 @@ import pandas as pd
 from missreg._chain.expansion import Values, gaps_in
 from missreg._chain.families import Censored
 from missreg._chain.variables import Variable
-from missreg._errors import MissregError, ModelWarning, listing, nearest, require_choice, warn
+from missreg._errors import (
+    MissregError,
+    ModelWarning,
+    listing,
+    nearest,
+    require_choice,
+    require_count,
+    warn,
+)
 from missreg._estep.assembly import Assembly
 from missreg._frame.column import plain
 from missreg._frame.parts import Parts
@@ -55,9 +63,8 @@ class Completer:
     ) -> Iterator[Table]:
         """`rows`, completed m times. Each imputation has a random stream of its own."""
         require_choice("method", method, parameters.METHODS)
-        for name, count in (("m", m), ("donors", 1 if donors is None else donors)):
-            if not isinstance(count, int | np.integer) or count < 1:
-                raise MissregError(f"{name} must be a whole number, 1 or more, not {count!r}.")
+        require_count("m", m)
+        require_count("donors", 1 if donors is None else donors)
         if self.model._options["weighting"] == "freq_weights":
             raise MissregError(
                 "A row with a frequency weight stands for several, and each needs its own draw. "

@@ -13,6 +13,7 @@ from missreg._chain.families import FAMILIES, Family
 from missreg._chain.outcome import OFFSET
 from missreg._chain.rules import LinkSpec, infer_links
 from missreg._chain.variables import Variable, real_variable
+from missreg._engine.loop import Solution
 from missreg._errors import MissregError, listing
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
@@ -20,7 +21,6 @@ from missreg._frame.table import Table
 from missreg._models.outcome_model import OutcomeModel, require_values, total_offset
 from missreg._results.outcome import GLMResults
 from missreg._types import Array
-from missreg.em._loop import Solution
 
 _LINKS = {"inversepower": "inverse", "inverse_power": "inverse"}
 

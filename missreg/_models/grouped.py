@@ -11,6 +11,8 @@ import numpy as np
 
 from missreg._chain.rules import LinkSpec
 from missreg._chain.subject_rules import subject_links
+from missreg._engine.loop import Settings, convergence_notes
+from missreg._engine.progress import Progress
 from missreg._errors import MissregError, listing
 from missreg._estep.assembly import Assembly
 from missreg._estep.sample import SAMPLED
@@ -22,7 +24,6 @@ from missreg._frame.survey import Survey
 from missreg._frame.table import Table
 from missreg._inference.covariance import check_options
 from missreg._inference.marginal_means import covariate_means
-from missreg._inference.solving import convergence_notes
 from missreg._mixed.fitting import Fit, fit_system
 from missreg._mixed.kernel import Kernel
 from missreg._mixed.system import System
@@ -33,8 +34,6 @@ from missreg._models.grouped_engine import GroupedEngine
 from missreg._models.subject_rows import arrange
 from missreg._results.record import Record
 from missreg._types import Array
-from missreg.em._loop import Settings
-from missreg.em._progress import Progress
 
 COVARIANCES = {
     "model": (),

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missreg._engine.information import Curvature
+from missreg._engine.loop import Settings
+from missreg._engine.progress import Progress
 from missreg._errors import MissregError
 from missreg._inference.marginal_means import mean_rows
 from missreg._inference.prediction import Moments
@@ -18,9 +21,6 @@ from missreg._mixed.fitting import Fit, fit_system
 from missreg._mixed.system import System
 from missreg._models.grouped_completer import GroupedCompleter
 from missreg._types import Array
-from missreg.em._information import Curvature
-from missreg.em._loop import Settings
-from missreg.em._progress import Progress
 
 
 class GroupedEngine(GroupedCompleter):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from missreg._engine.loop import Solution
 from missreg._models.chain_model import ChainModel
 from missreg._results.results import OLSResults
 from missreg._types import Array
-from missreg.em._loop import Solution
 
 
 class OLS(ChainModel):

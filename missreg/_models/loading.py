@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import ChainMap
+from collections.abc import Mapping
 from typing import Any
 
 from missreg._formula.scope import caller_names
@@ -13,9 +14,17 @@ from missreg._models.linear import OLS
 from missreg._models.mixedlm import MixedLM
 from missreg._models.mmrm import MMRM
 from missreg._results import storage
+from missreg._results.mixture import MixtureResults
+from missreg._results.plain import NormalResults, PlainResults
 from missreg._results.record import Record
 
 _MODELS: dict[str, Any] = {model._kind: model for model in (OLS, GLM, CensoredModel, MixedLM, MMRM)}
+_PLAIN = {kind._kind: kind for kind in (PlainResults, NormalResults, MixtureResults)}
+
+
+def _model(state: dict[str, Any], caller: Mapping[str, Any]) -> Any:
+    mine = {name: caller[name] for name in state["names"] if name in caller}
+    return _MODELS[state["kind"]]._restore(state, ChainMap(mine, vars(sys.modules["__main__"])))
 
 
 def load(fname: storage.Target) -> Any:
@@ -35,9 +44,10 @@ def load(fname: storage.Target) -> Any:
     """
     state, caller = storage.read(fname), caller_names()
     try:
-        mine = {name: caller[name] for name in state["model"]["names"] if name in caller}
-        names = ChainMap(mine, vars(sys.modules["__main__"]))
-        model = _MODELS[state["model"]["kind"]]._restore(state["model"], names)
+        model = None if state["model"] is None else _model(state["model"], caller)
+        if "plain" in state:
+            return _PLAIN[state["kind"]](model=model, **state["plain"])
+        assert model is not None
         engine = model._engine(model, saved=state["estimates"])
         return model._results(model, Record(**state["record"]), engine)
     except (KeyError, TypeError) as error:

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from missreg._chain.basis import invert_upper
 from missreg._chain.features import Sources
 from missreg._chain.rules import LinkSpec
+from missreg._engine.loop import Settings
 from missreg._errors import MissregError, listing, require_choice
 from missreg._formula.coding import Coding, code_terms
 from missreg._formula.expression import Expression
@@ -31,7 +32,6 @@ from missreg._models.grouped_engine import GroupedEngine
 from missreg._results.mixed import MixedLMResults
 from missreg._results.record import Record
 from missreg._types import Array
-from missreg.em._loop import Settings
 
 
 class EffectsEngine(GroupedEngine):

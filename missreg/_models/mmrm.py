@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from missreg import _limits
+from missreg._engine.loop import Settings
 from missreg._errors import MissregError, listing, require_choice, warn
 from missreg._formula.expression import Expression
 from missreg._frame.subjects import concatenate, group_codes, naturally_ordered, subject_values
@@ -20,7 +21,6 @@ from missreg._models.grouped import TOLERANCE, GroupedModel
 from missreg._results.mixed import MMRMResults
 from missreg._results.record import Record
 from missreg._types import Array
-from missreg.em._loop import Settings
 
 
 class MMRM(GroupedModel):

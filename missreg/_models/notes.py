@@ -8,13 +8,13 @@ import numpy as np
 
 from missreg._chain.chain import Chain
 from missreg._chain.rules import LinkSpec
+from missreg._engine.loop import Solution
 from missreg._errors import listing
 from missreg._estep.assembly import Assembly
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._frame.survey import Survey
 from missreg._results.record import Record
-from missreg.em._loop import Solution
 
 AT_RANDOM = (
     "Values are assumed missing at random: given what the model observes, the chance of a gap "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from missreg._chain.outcome import OFFSET
+from missreg._engine.loop import Solution
 from missreg._errors import MissregError
 from missreg._frame.column import Column, plain, read_column
 from missreg._frame.reading import read_like
@@ -20,7 +21,6 @@ from missreg._inference.prediction import Moments, predict
 from missreg._models.chain_engine import ChainEngine
 from missreg._models.chain_model import ChainModel
 from missreg._types import Array
-from missreg.em._loop import Solution
 
 
 def require_values(name: str, values: Array, valid: Array, rule: str) -> None:

@@ -40,9 +40,11 @@ class Estimates:
         terms: Mapping[str, Sequence[int]] | None = None,
         effects: Mapping[str, tuple[Sequence[Any], Array]] | None = None,
     ) -> None:
-        self._names, self._params, self._covariance = pd.Index(names), params, covariance
+        self._names = names if isinstance(names, pd.Index) else pd.Index(names)
+        self._labels = [", ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in names]
+        self._params, self._covariance = params, covariance
         self._freedom, self._effects = freedom, effects or {}
-        self._terms = terms or {name: (j, j + 1) for j, name in enumerate(names)}
+        self._terms = terms or {name: (j, j + 1) for j, name in enumerate(self._labels)}
         self.df_resid = df_resid
 
     @property
@@ -110,7 +112,7 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        rows, targets = parse_hypothesis(r_matrix, list(self._names))
+        rows, targets = parse_hypothesis(r_matrix, self._labels)
         effect, sd = rows @ self._params, np.sqrt(variances(rows, self._covariance))
         ratio = (effect - targets) / sd
         if not (self.use_t if use_t is None else use_t):
@@ -139,7 +141,7 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        rows, targets = _independent(*parse_hypothesis(r_matrix, list(self._names)))
+        rows, targets = _independent(*parse_hypothesis(r_matrix, self._labels))
         count, covariance = len(rows), self._joint_covariance(rows)
         sd = np.sqrt(np.diag(covariance))
         ratio, correlation = (rows @ self._params - targets) / sd, covariance / sd / sd[:, None]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,13 +11,19 @@ from scipy import stats
 
 from missreg._errors import ConvergenceWarning, MissregError, listing, require_choice, warn
 from missreg._inference.prediction import Moments
-from missreg._results import storage
 from missreg._results.estimates import quantile
 from missreg._results.freedom import RULES, SmallSample
+from missreg._results.keeping import Keepable
 from missreg._results.missing_data import MissingDataMethods
 from missreg._results.prediction import MeanPrediction, Prediction
 from missreg._results.record import Record
-from missreg._results.summary import Fact, coefficient_table, facts_table, gaps_table
+from missreg._results.summary import (
+    Fact,
+    coefficient_table,
+    facts_table,
+    gaps_table,
+    progress_facts,
+)
 from missreg._results.tables import Report, TextTable, number
 from missreg._types import Array
 
@@ -42,7 +46,7 @@ class Engine(Protocol):
     def state(self, rows: bool) -> dict[str, Any]: ...
 
 
-class Results(MissingDataMethods):
+class Results(MissingDataMethods, Keepable):
     """A fitted model. docs/interface.md lists the attributes."""
 
     def __init__(self, model: Any, record: Record, engine: Engine) -> None:
@@ -223,15 +227,12 @@ class Results(MissingDataMethods):
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         record = self._record
-        steps = f"{record.steps:,} step{'s' * (record.steps != 1)}"
         left = [
             ("Dep. Variable", self.model.endog_names),
             *self._model_facts(),
             ("Std. errors", {"louis": "Louis", "sem": "SEM"}.get(self.cov_type, self.cov_type)),
-            ("Converged", f"yes, in {steps}" if self.converged else f"NO, after {steps}"),
+            *progress_facts(self.converged, record.steps, self.convergence_rate),
         ]
-        if np.isfinite(self.convergence_rate):
-            left.append(("EM rate", f"{self.convergence_rate:.3f}"))
         left += [("Df Model", f"{self.df_model:,.0f}"), ("Df Residuals", f"{self.df_resid:,.0f}")]
         right = [
             ("Rows used", f"{self.nobs:,.0f}"),
@@ -251,36 +252,10 @@ class Results(MissingDataMethods):
         ]
         return Report(tables, record.notes)
 
-    def save(self, fname: storage.Target, remove_data: bool = False) -> None:
-        """Write the fit to a file that `missreg.load` reads, in this release and later ones.
-
-        Parameters
-        ----------
-        fname : path or binary file
-        remove_data : bool
-            Leave out the fitted rows. The fit can still summarise, test and predict new rows.
-        """
+    def _state(self, rows: bool) -> dict[str, Any]:
         for name in self._frames_to_save():
             self._frame(name)
-        storage.write({"record": vars(self._record), **self._engine.state(not remove_data)}, fname)
-
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[io.BytesIO]]:
-        import missreg  # a pickle must name only what will never move
-
-        saved = io.BytesIO()
-        self.save(saved)
-        return missreg.load, (saved,)
-
-    def __deepcopy__(self, memo: Any) -> Results:
-        return type(self)(self.model, self._record, self._engine)
-
-    __copy__ = lambda self: self.__deepcopy__(None)  # noqa: E731
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return {"record": vars(self._record), **self._engine.state(rows)}
 
     def _row_df(self, exog: Any) -> Array | None:
         if self._freedom is None:

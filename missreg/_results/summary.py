@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 
@@ -19,12 +20,18 @@ def facts_table(title: str, left: Sequence[Fact], right: Sequence[Fact]) -> Text
     return TextTable(rows, "lrlr", header=False, title=title)
 
 
+def progress_facts(converged: bool, steps: int, rate: float) -> list[Fact]:
+    taken = f"{steps:,} step{'s' * (steps != 1)}"
+    verdict = ("Converged", f"yes, in {taken}" if converged else f"NO, after {taken}")
+    return [verdict] if math.isnan(rate) else [verdict, ("EM rate", f"{rate:.3f}")]
+
+
 def coefficient_table(
     estimates: Estimates, alpha: float, extra: Mapping[str, Sequence[str]], heading: str = "coef"
 ) -> TextTable:
     letter, limits = "t" if estimates.use_t else "z", estimates.conf_int(alpha)
     columns = {
-        "": [str(name) for name in estimates.params.index],
+        "": estimates._labels,
         heading: [number(value) for value in estimates.params],
         "std err": [number(value, 3) for value in estimates.bse],
         letter: [

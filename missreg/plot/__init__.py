@@ -3,6 +3,7 @@
 from missreg.plot._fit import comparison, convergence, qq, residuals, tipping_point
 from missreg.plot._gaps import margin, matrix, patterns
 from missreg.plot._imputed import densities, overimputation
+from missreg.plot._mixture import mixture
 
 __all__ = [
     "comparison",
@@ -10,6 +11,7 @@ __all__ = [
     "densities",
     "margin",
     "matrix",
+    "mixture",
     "overimputation",
     "patterns",
     "qq",

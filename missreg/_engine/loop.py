@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from missreg._errors import MissregError
+from missreg._engine.acceleration import Anderson
+from missreg._engine.information import Curvature
+from missreg._engine.progress import Progress
+from missreg._engine.protocol import Climbable
+from missreg._errors import ConvergenceWarning, MissregError, require_count, warn
 from missreg._types import Array
-from missreg.em._acceleration import Anderson
-from missreg.em._information import Curvature
-from missreg.em._progress import Progress
 
 SLOW = 40  # accelerated steps after which Newton's method is worth its cost
 STALL = 30  # steps without any gain after which there is no hope of one
@@ -25,8 +26,7 @@ class Settings:
     accelerate: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.maxiter, numbers.Integral) or self.maxiter < 0:
-            raise MissregError(f"maxiter must be a whole number, 0 or more, not {self.maxiter!r}.")
+        require_count("maxiter", self.maxiter, 0)
         if not isinstance(self.tol, numbers.Real) or not self.tol > 0:
             raise MissregError(f"tol must be a positive number, not {self.tol!r}.")
 
@@ -61,8 +61,16 @@ class Solution:
         return replace(self, path=path, llfs=llfs, e_steps=self.e_steps + earlier.e_steps)
 
 
+def wander(problem: Climbable, start: Array, steps: int) -> Array:
+    """Plain iterates of an E-step that is random, so that the likelihood cannot vet them."""
+    path = [start]
+    for _ in range(steps):
+        path.append(problem.update(path[-1]))
+    return np.array(path[1:])
+
+
 def maximize(
-    problem: Any, start: Array, settings: Settings, progress: Progress, verify: bool = True
+    problem: Climbable, start: Array, settings: Settings, progress: Progress, verify: bool = True
 ) -> Solution:
     """Climb until the optimum is within `tol` standard errors.
 
@@ -88,10 +96,12 @@ def maximize(
             return climber.solution(None, length, True)
         progress.update(f"step {steps}, computing the information")
         curvature = climber.curvature()
-        newton = curvature.solve(climber.score)
-        distance = float(np.sqrt(abs(climber.score @ newton)))
+        score = problem.score(climber.point.expected, climber.point.params)
+        newton = curvature.solve(score)
+        distance = float(np.sqrt(abs(score @ newton)))
         converged = distance < settings.tol and curvature.is_maximum
         if converged or last:
+            climber.check_step()
             return climber.solution(curvature, distance, converged)
         if settings.accelerate and climber.leap(newton):
             look_at = steps + 1
@@ -104,12 +114,12 @@ def maximize(
 class _Climber:
     """The present point, and the three ways to leave it. None of them lowers the likelihood."""
 
-    def __init__(self, problem: Any, start: Array) -> None:
+    def __init__(self, problem: Climbable, start: Array) -> None:
         self.problem = problem
         self.path: list[Array] = []
         self.llfs: list[float] = []
         self.e_steps, self.stuck = 0, False
-        self._anderson = Anderson()
+        self._anderson = Anderson(problem.units)
         point = self._evaluate(start)
         if not np.isfinite(point.llf):
             raise MissregError("The likelihood is not finite at the start. Check start_params.")
@@ -126,8 +136,15 @@ class _Climber:
         # With a tiny residual variance, rounding can exceed both `noise` and the step's gain.
         if self.length**2 < 1e4 * self.noise:
             self.noise *= 1e4
-        # An M-step that is one Newton step may overshoot; a shorter one cannot.
-        self.stuck = not self._backtrack(self.step, 30)
+        if self.problem.guaranteed:
+            self._accept(self._sound_step())
+        else:  # an M-step that is one Newton step may overshoot; a shorter one cannot
+            self.stuck = not self._backtrack(self.step, 30)
+
+    def check_step(self) -> None:
+        """Acceleration can reach the optimum in spite of a faulty M-step, so try it there."""
+        if self.problem.guaranteed:
+            self._sound_step()
 
     def leap(self, newton: Array) -> bool:
         return self._backtrack(self._within_reach(newton), 6)
@@ -141,6 +158,26 @@ class _Climber:
     def solution(self, curvature: Curvature | None, distance: float, converged: bool) -> Solution:
         trace = np.array(self.path), np.array(self.llfs)
         return Solution(self.point, curvature, distance, converged, *trace, self.e_steps)
+
+    def _sound_step(self) -> Point:
+        before, new = self.point, self.point.params + self.step
+        point = self._evaluate(new) if np.isfinite(new).all() else None
+        if point is None or not np.isfinite(point.llf):
+            fault = (
+                "the M-step returned"
+                if point is None
+                else "the log-likelihood at the new parameters is"
+            )
+            fault += " NaN or infinite"
+        elif point.llf < before.llf - 1e-9 - 1e-11 * abs(before.llf):
+            fault = f"the log-likelihood fell from {before.llf:.10g} to {point.llf:.10g}"
+        else:
+            return point
+        raise MissregError(
+            f"At iteration {len(self.path)}, {fault}, going from {before.params} to {new}. EM "
+            "cannot do that, so the E-step, the M-step or the log-likelihood has a bug. With a "
+            "prior, the M-step must include it."
+        )
 
     def _within_reach(self, move: Array) -> Array:
         reach = self.problem.reach + np.abs(self.point.params) / 4
@@ -166,7 +203,20 @@ class _Climber:
         self.path.append(point.params)
         self.llfs.append(point.llf)
         self.step = self.problem.m_step(point.expected, point.params) - point.params
-        self.score = self.problem.score(point.expected, point.params)
-        # The EM step is about the complete-data covariance times the score.
-        self.length = float(np.sqrt(abs(self.score @ self.step)))
+        self.length = self.problem.length(point.expected, point.params, self.step)
         self._anderson.record(point.params, self.step)
+
+
+def convergence_notes(
+    solution: Solution, settings: Settings, remedy: str = "Try a simpler model."
+) -> list[str]:
+    """Warn of a climb that stopped short, and return the warning for the summary."""
+    if solution.converged:
+        return []
+    steps = len(solution.llfs) - 1
+    remedy = "Raise maxiter." if steps >= settings.maxiter else remedy
+    where = f"about {solution.distance:.2g} standard errors from the maximum (tol={settings.tol:g})"
+    if solution.curvature is not None and not solution.curvature.is_maximum:
+        where = "at a point that is not a maximum, so there are no standard errors"
+    message = f"The fit did not converge: after {steps:,} steps it stopped {where}. {remedy}"
+    return [warn(message, ConvergenceWarning)]

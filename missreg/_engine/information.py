@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag, cho_solve, lapack
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from missreg._engine.differences import jacobian
 from missreg._types import Array
 
 FLAT = 1e-7  # a direction that retains less than this share of its information is unidentified
@@ -70,6 +71,9 @@ class Curvature:
         return self._from_white(cho_solve((self._root, True), white, check_finite=False))
 
     def covariance(self) -> Array:
+        """NaN at a point that is not a maximum."""
+        if not self.is_maximum:
+            return np.full((self._spans[-1].stop,) * 2, np.nan)
         if self._root is None:
             half = self._from_white(self._half)
             return half @ half.T
@@ -140,7 +144,5 @@ def supplemented_information(
     diagonal = np.diag(information)
     # A thousandth of a standard error, except where a boundary makes that a long way.
     steps = np.minimum(1e-3 / np.sqrt(np.maximum(diagonal, 1e-300)), 1e-3 * (1 + np.abs(params)))
-    moves = np.diag(steps)
-    jacobian = np.array([update(params + h) - update(params - h) for h in moves]).T / (2 * steps)
-    missing = information @ jacobian
+    missing = information @ jacobian(update, params, steps)
     return (missing + missing.T) / 2

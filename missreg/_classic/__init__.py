@@ -1,0 +1,1 @@
+"""Grouped counts and finite mixtures, as problems for the loop."""

@@ -1,0 +1,142 @@
+"""The mean and covariance of incomplete columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from missreg._chain.links import NormalLink
+from missreg._engine.loop import Settings, convergence_notes
+from missreg._engine.progress import Progress
+from missreg._errors import listing, warn
+from missreg._estep.assembly import Assembly
+from missreg._estep.sample import Plan
+from missreg._frame.reading import read_columns
+from missreg._frame.source import Source
+from missreg._inference.covariate_table import normal_moments, normal_quantities
+from missreg._inference.solving import solve
+from missreg._models import notes
+from missreg._models.columns import normal_assembly
+from missreg._results.plain import NormalResults
+from missreg._results.reporting import report
+from missreg._types import Array
+
+
+class MultivariateNormal:
+    """A multivariate normal, as `missreg.mvnorm` builds it."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly = assembly
+
+    def fit(
+        self,
+        *,
+        maxiter: int = Settings.maxiter,
+        tol: float = Settings.tol,
+        accelerate: bool = True,
+        progress: bool | None = None,
+    ) -> NormalResults:
+        """Estimate the means and the covariance.
+
+        Parameters
+        ----------
+        maxiter, tol, accelerate, progress
+            As for `missreg.ols`.
+
+        Returns
+        -------
+        NormalResults
+        """
+        assembly, settings = self._assembly, Settings(maxiter, tol, accelerate)
+        with Progress(progress) as display:
+            solution = solve(assembly, settings, display, Plan()).solution
+        (link,), scale = assembly.chain.links, assembly.chain.scale
+        assert isinstance(link, NormalLink)
+        columns, path = link.responses, scale.to_user(solution.path)
+        i, j = np.tril_indices(len(columns), -1)
+
+        def quantities(user: Array) -> Array:
+            means, covariance, _ = normal_moments(link, user)
+            sd = np.sqrt(np.diag(covariance))
+            return np.concatenate([means[:, 0], sd, covariance[i, j] / sd[i] / sd[j]])
+
+        own = [slopes for _, _, slopes in normal_quantities(link, path[-1])]
+        slopes = np.vstack(
+            [part[rows] for rows in (slice(1), slice(1, 2), slice(2, None)) for part in own]
+        )
+        slopes = slopes @ block_diag(*(equation.matrix for equation in link.equations))
+        names = [f"{kind}({name})" for kind in ("mean", "sd") for name in columns]
+        names += [
+            f"corr({columns[b]}, {columns[a]})" for a, b in zip(i.tolist(), j.tolist(), strict=True)
+        ]
+        found = report(
+            solution,
+            pd.Index(names),
+            np.array([quantities(p) for p in path]),
+            slopes,
+            assembly.llf_shift,
+        )
+
+        said = convergence_notes(solution, settings, "Use fewer columns.")
+        if unknown := found["names"][np.isnan(found["params"])].tolist():
+            said.append(
+                warn(
+                    f"{listing(unknown)} is not identified, so it is NaN: those columns are never "
+                    "observed together."
+                )
+            )
+        mean, sd, pairs = np.split(found["params"], [len(columns), 2 * len(columns)])
+        correlation = np.eye(len(columns))
+        correlation[i, j] = correlation[j, i] = pairs
+        values = {
+            "mean": pd.Series(mean, columns),
+            "cov": pd.DataFrame(correlation * np.outer(sd, sd), columns, columns),
+        }
+        values["variables"] = notes.variable_rows(assembly.specs, [], assembly.data.surveys)
+        said += [notes.AT_RANDOM, *assembly.data.notes]
+        nobs = float(assembly.coverage.weights[1])
+        return NormalResults(
+            title="Multivariate Normal", notes=said, nobs=nobs, values=values, **found
+        )
+
+
+def mvnorm(
+    data: Any,
+    *,
+    columns: Sequence[str] | None = None,
+    freq_weights: Any = None,
+    na_values: Any = None,
+    subset: Any = None,
+    missing: str = "ml",
+) -> MultivariateNormal:
+    """The mean, covariance and correlations of numeric columns with gaps.
+
+    Parameters
+    ----------
+    data : data frame, dict or matrix
+    columns : list of str, optional
+        The default is all.
+    freq_weights, na_values, subset, missing
+        As for `missreg.ols`.
+
+    Returns
+    -------
+    MultivariateNormal
+        A model with a ``fit`` method.
+
+    Examples
+    --------
+    >>> import missreg
+    >>> results = missreg.mvnorm(missreg.datasets.load("airquality")).fit()
+    >>> print(f"{results.mean['Ozone']:.1f}")
+    42.5
+    """
+    options = {"freq_weights": freq_weights, "subset": subset, "missing": missing}
+    source = Source(data, arrays=True)
+    return MultivariateNormal(
+        normal_assembly(*read_columns(source, columns, na_values, keep_empty=False, **options))
+    )

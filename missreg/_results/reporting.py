@@ -1,0 +1,49 @@
+"""From a solution to the arguments of `PlainResults`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._engine.loop import Solution
+from missreg._types import Array
+
+
+def report(
+    solution: Solution, names: pd.Index, path: Array, slopes: Array, shift: float = 0.0
+) -> dict[str, Any]:
+    """`path` is the reported quantities at each step, and `slopes` their final derivatives.
+
+    A quantity that moves along a direction in which the likelihood is flat becomes NaN. `shift` is
+    added to the log-likelihood.
+    """
+    curvature, params = solution.curvature, path[-1].copy()
+    assert curvature is not None
+    covariance = slopes @ curvature.covariance() @ slopes.T
+    complete = np.diag(curvature.complete_covariance(slopes))
+    drift = np.linalg.norm(slopes @ curvature.unidentified(), axis=1)
+    if solution.converged:
+        params[drift > 1e-3 * np.sqrt(complete)] = np.nan
+    labels = [", ".join(map(str, n)) if isinstance(n, tuple) else n for n in names]
+    history = pd.DataFrame(np.column_stack([solution.llfs + shift, path]), columns=["llf", *labels])
+    with np.errstate(all="ignore"):
+        fmi = 1 - complete / np.diag(covariance)
+    found = {
+        "names": names,
+        "params": params,
+        "covariance": covariance,
+        "fmi": np.where(fmi < 1e-12, 0.0, fmi),
+    }
+    found |= {"history": history.rename_axis("iteration"), "converged": bool(solution.converged)}
+    withhold_errors(found, np.isnan(params) | (complete == 0))
+    return found | {
+        "rate": curvature.rate,
+        "parameters": len(solution.point.params) - curvature.unidentified().shape[1],
+    }
+
+
+def withhold_errors(found: dict[str, Any], which: Array) -> None:
+    """For quantities that are unidentified, fixed, or at a boundary."""
+    found["fmi"][which] = found["covariance"][which] = found["covariance"][:, which] = np.nan

@@ -1,0 +1,170 @@
+"""Fit a user's problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._engine import differences
+from missreg._engine.loop import Settings, Solution, convergence_notes, maximize
+from missreg._engine.progress import Progress
+from missreg._errors import MissregError, listing, require_choice, require_count, warn
+from missreg._results.plain import PlainResults
+from missreg._results.reporting import report
+from missreg._types import Array
+from missreg.em._adapter import NEEDS, Adapter
+from missreg.em._monte_carlo import monte_carlo
+from missreg.em._problems import ExponentialFamily, Problem, Steps
+
+_REMEDY = (
+    "Check that the M-step maximises this likelihood, that the parameters are free of constraints, "
+    "and that the optimum is not on a boundary."
+)
+
+
+def fit(
+    problem: Problem[Any] | Steps | ExponentialFamily,
+    start_params: Any,
+    *,
+    method: str = "em",
+    log_prior: Callable[[Array], float] | None = None,
+    cov_type: str | None = None,
+    draws: int = 100,
+    seed: int = 0,
+    maxiter: int = Settings.maxiter,
+    tol: float | None = None,
+    accelerate: bool = True,
+    progress: bool | None = None,
+) -> PlainResults:
+    """Maximise a likelihood by EM, with acceleration and standard errors.
+
+    Parameters
+    ----------
+    problem : Problem, Steps or ExponentialFamily
+    start_params : dict or array_like, or a list of them
+        A dict names the parameters. From several starts, the best fit is returned.
+    method : {"em", "gradient", "mcem"}
+        "gradient" replaces the M-step by one Newton step, halved if need be. "mcem" calls
+        ``e_step(params, rng=, draws=)`` with a growing number of draws.
+    log_prior : callable, optional
+        Find the posterior mode instead. An M-step of your own must maximise with it included.
+    cov_type : {"louis", "sem", "numerical"}, optional
+        The default is the first for which the problem has the pieces.
+    draws, seed : int
+        The first sample size of Monte Carlo EM, and its seed.
+    maxiter, tol, accelerate, progress
+        As for `missreg.ols`. For Monte Carlo EM the default `tol` is 0.01.
+
+    Returns
+    -------
+    PlainResults
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from missreg import em
+    >>> problem = em.ExponentialFamily(
+    ...     expect=lambda mean: 30 + 2 * mean,  # five times add to 30, and two are censored
+    ...     estimate=lambda total: total / 5,
+    ...     loglik=lambda mean: -3 * np.log(mean) - 30 / mean,
+    ... )
+    >>> print(f"{em.fit(problem, {'mean': 1.0}).params['mean']:.4f}")
+    10.0000
+    """
+    require_choice("method", method, ["em", "gradient", "mcem"])
+    require_choice("cov_type", cov_type, [None, *NEEDS])
+    require_count("draws", draws)
+    names, starts = _starts(start_params)
+    settings = Settings(
+        maxiter, (0.01 if method == "mcem" else Settings.tol) if tol is None else tol, accelerate
+    )
+    runs = []
+    with Progress(progress) as display:
+        for start in starts:
+            adapter = Adapter(problem, len(names), log_prior, method == "gradient", cov_type)
+            if method == "mcem":
+                runs.append((adapter, *monte_carlo(adapter, start, settings, draws, seed, display)))
+            else:
+                runs.append(
+                    (
+                        adapter,
+                        _climb(adapter, start, settings, display),
+                        np.zeros(len(names)),
+                        np.nan,
+                    )
+                )
+    reached = np.array([run[1].point.llf for run in runs])
+    if len(runs) > 1 and np.isnan(reached).any():
+        raise MissregError("Choosing among several starts needs the log-likelihood from e_step.")
+    # Of the starts that tie, prefer one that converged.
+    adapter, solution, noise, rate = max(
+        runs, key=lambda run: run[1].point.llf + 1e-6 * run[1].converged
+    )
+
+    found = report(solution, names, solution.path, np.eye(len(names)))
+    if method != "mcem":
+        slopes = differences.jacobian(adapter.update, solution.point.params, adapter.units / 100)
+        rate = differences.spectral_radius(slopes)
+    if not adapter.has("complete_information"):
+        # A full M-step's Jacobian is the matrix of fractions of missing information.
+        full = method == "em" and len(adapter.steps) == 1
+        found["fmi"] = (
+            np.diag(slopes @ found["covariance"]) / np.diag(found["covariance"])
+            if full
+            else noise * np.nan
+        )
+    said = convergence_notes(solution, settings, _REMEDY)
+    if unknown := names[np.isnan(found["params"])].tolist():
+        said.append(
+            warn(
+                f"{listing(unknown)} is not identified, so it is NaN: the likelihood is flat as "
+                "it changes."
+            )
+        )
+    if log_prior is not None:
+        said.append(
+            "This is a posterior mode, with errors from the posterior's curvature. The history's "
+            "llf includes the prior."
+        )
+    if method == "mcem":
+        said.append(f"Monte Carlo EM ended with {adapter.sampling['draws']:,} draws; see mc_error.")
+    values = {
+        "llf": solution.point.llf - adapter.prior(solution.point.params),
+        "starts": reached,
+        "mc_error": noise,
+    }
+    found["rate"] = rate
+    return PlainResults(title="EM", notes=said, cov_type=adapter.cov_type, values=values, **found)
+
+
+def _climb(adapter: Adapter, start: Array, settings: Settings, progress: Progress) -> Solution:
+    llf = adapter.begin(start)
+    if llf is None:
+        raise MissregError("e_step must return the log-likelihood, unless method='mcem'.")
+    if not adapter.has("score"):  # a numerical gradient resolves no more than this
+        settings = replace(
+            settings, tol=max(settings.tol, 1e-9, 1e-12 * abs(float(np.squeeze(llf))))
+        )
+    return maximize(adapter, start, settings, progress)
+
+
+def _starts(given: Any) -> tuple[pd.Index, Array]:
+    try:
+        if isinstance(given, Mapping | pd.Series):
+            table = pd.DataFrame([dict(given)])
+        elif isinstance(given, pd.DataFrame) or (np.ndim(given) and isinstance(given[0], Mapping)):
+            table = pd.DataFrame(given)
+        else:
+            table = pd.DataFrame(np.atleast_2d(given)).add_prefix("p")
+        starts = table.to_numpy(float)
+    except (ValueError, TypeError, IndexError):
+        starts = np.empty(0)
+    if not starts.size or not np.isfinite(starts).all():
+        raise MissregError(
+            "start_params must give a finite number for each parameter, in every start."
+        )
+    return table.columns, starts

@@ -35,11 +35,11 @@ PIECES = {
     ("pieces", "options", "cov_type"),
     [
         ([], {}, "numerical"),
-        (["complete_information"], {}, "sem"),
+        (["complete_information"], {"cov_type": "sem"}, "sem"),
         (list(PIECES), {}, "louis"),
         (list(PIECES), {"cov_type": "numerical"}, "numerical"),
-        (["complete_information"], {"method": "gradient"}, "sem"),
-        (["score", "complete_information"], {"method": "gradient"}, "sem"),
+        (["complete_information"], {"method": "gradient"}, "numerical"),
+        (["score", "complete_information"], {"method": "gradient", "cov_type": "sem"}, "sem"),
     ],
 )
 def test_every_route_gives_the_same_answer(pieces, options, cov_type, accelerate):
@@ -57,9 +57,31 @@ def test_published_iterates():
     assert_allclose(history.p0[1:4], [0.608247423, 0.624321051, 0.626488879], rtol=0, atol=1e-9)
 
 
-def test_generalised_em():
-    results = em.fit(em.Steps(e_step, lambda h, t: (t + m_step(h, t)) / 2), 0.5, accelerate=False)
+def test_a_partial_step_is_not_taken_for_a_full_one():
+    def half(hidden, t):
+        return (t + m_step(hidden, t)) / 2
+
+    results = em.fit(em.Steps(e_step, half), 0.5, accelerate=False)
     assert_allclose([*results.params, *results.bse], [MODE, ERROR], atol=1e-6)
+    assert results.fmi.isna().all()
+    problem = em.Steps(e_step, half, complete_information=PIECES["complete_information"])
+    assert_allclose(em.fit(problem, 0.5).fmi, 0.1328, atol=1e-4)
+    with pytest.raises(missreg.MissregError, match="needs one full M-step"):
+        em.fit(problem, 0.5, cov_type="sem")
+
+
+def test_the_gradient_form_climbs_where_q_is_not_concave():
+    x = stats.t.rvs(4, size=200, random_state=1)
+
+    def expect(p):
+        return 5 / (4 + ((x - p[0]) / p[1]) ** 2), stats.t.logpdf(x, 4, *p).sum()
+
+    def information(w, p):
+        z = (x - p[0]) / p[1]
+        return np.array([[w.sum(), 2 * w @ z], [2 * w @ z, 3 * w @ z**2 - len(x)]]) / p[1] ** 2
+
+    results = em.fit(em.Steps(expect, complete_information=information), [3, 5])
+    assert_allclose(results.params, stats.t.fit(x, f0=4)[1:], atol=1e-4)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])

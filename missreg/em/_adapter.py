@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from missreg._engine import differences
-from missreg._engine.information import supplemented_information
+from missreg._engine.information import supplemented_information, whiten
 from missreg._engine.protocol import Climbable
 from missreg._errors import MissregError, listing
 from missreg._types import Array
@@ -51,17 +51,18 @@ class Adapter(Climbable):
             self._require(
                 ["complete_information"], "The gradient form, which stands in for an m_step,"
             )
-        usable = [
-            k
-            for k, needs in NEEDS.items()
-            if all(map(self.has, needs)) and (k != "sem" or len(self.steps) < 2)
-        ]
-        self.cov_type = cov_type or usable[0]
+        louis = all(map(self.has, NEEDS["louis"]))
+        self.cov_type = cov_type or ("louis" if louis else "numerical")
         self._require(NEEDS[self.cov_type], f"cov_type={self.cov_type!r}")
-        if self.cov_type not in usable:
-            raise MissregError(
-                "Supplemented EM needs one full M-step, not a cycle. Use cov_type='numerical'."
-            )
+
+    def is_full(self, params: Array) -> bool:
+        """Whether steps are EM's own: a maximiser does not depend on where it starts from."""
+        if len(self.steps) != 1:
+            # At the optimum the gradient form has EM's Jacobian. A cycle may hold an ECME step.
+            return not self.steps
+        expected = self.e_step(params)[0]
+        here, there = (self.m_step(expected, params + k * self.units) for k in (0, 0.01))
+        return bool((np.abs(here - there) < 1e-6 * self.units).all())
 
     def has(self, name: str) -> bool:
         return getattr(self.problem, name, None) is not None
@@ -99,10 +100,9 @@ class Adapter(Climbable):
     def m_step(self, expected: Any, params: Array) -> Array:
         if expected is INVALID:
             return params * np.nan
-        if not self.steps:  # Lange's gradient algorithm
-            return params + np.linalg.solve(
-                self._complete(expected, params), self.score(expected, params)
-            )
+        if not self.steps:  # Lange's gradient algorithm, kept uphill where Q is not concave
+            white = whiten(self._complete(expected, params), 0.0)[0]
+            return params + white @ (self.score(expected, params) @ white)
         with np.errstate(all="ignore"):
             for step in self.steps:
                 params = self._shaped(step(expected, params.copy()), "m_step", 1)
@@ -131,6 +131,11 @@ class Adapter(Climbable):
                 self.problem.missing_information(expected, params), "missing_information", 2
             )
         elif self.cov_type == "sem":
+            if not self.is_full(params):
+                raise MissregError(
+                    "Supplemented EM needs one full M-step, not a cycle or a step whose result "
+                    "depends on where it starts. Use cov_type='numerical'."
+                )
             found = supplemented_information(
                 self.update, params, [self._complete(expected, params)]
             )
@@ -157,6 +162,10 @@ class Adapter(Climbable):
         )
 
     def _shaped(self, value: Any, name: str, dimensions: int) -> Array:
+        if isinstance(value, Mapping):
+            raise MissregError(
+                f"{name} must return numbers in the order of start_params, not a dict."
+            )
         array = np.array(value, dtype=float)
         if array.size != self.size**dimensions:
             raise MissregError(

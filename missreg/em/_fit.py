@@ -53,7 +53,7 @@ def fit(
     log_prior : callable, optional
         Find the posterior mode instead. An M-step of your own must maximise with it included.
     cov_type : {"louis", "sem", "numerical"}, optional
-        The default is the first for which the problem has the pieces.
+        The default is "louis" if the problem has its two pieces, and otherwise "numerical".
     draws, seed : int
         The first sample size of Monte Carlo EM, and its seed.
     maxiter, tol, accelerate, progress
@@ -111,7 +111,7 @@ def fit(
         rate = differences.spectral_radius(slopes)
     if not adapter.has("complete_information"):
         # A full M-step's Jacobian is the matrix of fractions of missing information.
-        full = method == "em" and len(adapter.steps) == 1
+        full = method == "em" and adapter.is_full(solution.point.params)
         found["fmi"] = (
             np.diag(slopes @ found["covariance"]) / np.diag(found["covariance"])
             if full

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from oracle import GridOracle, all_parameters, check_maximum, grid
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import DATA as FOLDER
 from support import assert_same_fit, simulate, table
 
@@ -294,3 +294,48 @@ def test_saving(kind, fixture):
     )
     assert_allclose(loaded.resid, results.resid, atol=1e-4)
     assert_same_fit(loaded.model.fit(), results)
+
+
+@pytest.mark.parametrize(("slope", "seed"), [(5, 4), (4, 1), (6, 2)])
+def test_a_strong_incomplete_predictor_converges_in_few_steps(slope, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=200)
+    data = pd.DataFrame({"y": (slope * x + rng.logistic(size=200) > 0) * 1, "x": x})
+    data.loc[rng.random(200) < 0.2, "x"] = np.nan
+    fit = missreg.logit("y ~ x", data).fit(maxiter=60)
+
+    nodes, seen = np.linspace(-7, 7, 1401), data.dropna()
+    lost = 2 * data.y[data.x.isna()].to_numpy()[:, None] - 1
+
+    def deviance(p):
+        complete = special.log_expit((2 * seen.y - 1) * (p[0] + p[1] * seen.x)).sum()
+        chance = special.expit(lost * (p[0] + p[1] * (p[2] + p[3] * nodes))) @ stats.norm.pdf(nodes)
+        return -complete - stats.norm.logpdf(seen.x, p[2], p[3]).sum() - np.log(chance).sum()
+
+    best = optimize.minimize(deviance, [0, slope, 0, 1], method="BFGS", jac="3-point").x
+    assert fit.converged
+    assert_allclose(fit.params, best[:2], atol=2e-4)
+
+
+def test_a_gamma_whose_predictor_nears_zero_stops_at_the_rules_error():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    data = pd.DataFrame({"y": rng.gamma(2, np.exp(0.5 * x) / 2), "x": x})
+    data.loc[rng.random(200) < 0.2, "x"] = np.nan
+    fit = missreg.glm("y ~ x", data, family=sm.families.Gamma()).fit(maxiter=60)
+
+    nodes, seen = np.linspace(-7, 7, 2801), data.dropna()
+    lost = data.y[data.x.isna()].to_numpy()[:, None]
+
+    def density(y, x, p):
+        rate = p[4] * np.maximum(p[0] + p[1] * x, 1e-300)
+        return stats.gamma.pdf(y, p[4], scale=1 / rate)
+
+    def deviance(p):
+        chance = density(lost, p[2] + p[3] * nodes, p) @ stats.norm.pdf(nodes)
+        complete = np.log(density(seen.y, seen.x, p) * stats.norm.pdf(seen.x, p[2], p[3]) + 1e-300)
+        return -complete.sum() - np.log(chance).sum()
+
+    best = optimize.minimize(deviance, [1.1, -0.4, 0, 1, 2], method="BFGS").x
+    assert fit.converged
+    assert (np.abs(fit.params - best[:2]) < 0.01 * fit.bse).all()

@@ -184,11 +184,13 @@ class _Climber:
         return move / max(1.0, (np.abs(move) / reach).max())
 
     def _backtrack(self, move: Array, tries: int) -> bool:
-        return any(self._attempt(self.point.params + move / 2**i) for i in range(tries))
+        # Any step is harmless if it is short enough, so one that is cut far must really gain.
+        return any(self._attempt(self.point.params + move / 2**i, i > 2) for i in range(tries))
 
-    def _attempt(self, params: Array) -> bool:
+    def _attempt(self, params: Array, must_gain: bool = False) -> bool:
         point = self._evaluate(params)
-        if not (np.isfinite(point.llf) and point.llf >= self.point.llf - self.noise):
+        least = self.point.llf + (self.noise if must_gain else -self.noise)
+        if not (np.isfinite(point.llf) and point.llf >= least):
             return False
         self._accept(point)
         return True

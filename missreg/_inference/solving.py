@@ -108,6 +108,11 @@ def _refine(
                 finer = replace(finer, draws=int(min(4 * plan.draws, most)))
         spent = len(earlier.llfs) > settings.maxiter
         if spent or (finer == plan and not (sampled and first)):
+            # A rule's likelihood and its score peak slightly apart, so no climb can get closer.
+            blur = np.clip(10 * error, QUADRATURE_TARGET, 100 * QUADRATURE_TARGET)
+            stalled = method == "quadrature" and not (spent or solution.converged)
+            if stalled and curvature.is_maximum and solution.distance < blur:
+                earlier, error = replace(earlier, converged=True), max(error, solution.distance)
             return Solved(earlier, problem, method, error, mc_error)
         plan = finer
 

@@ -11,12 +11,7 @@ from timing import duration, heading, race, row
 
 import missreg
 
-CASES = [
-    (1_000, 1, 2),
-    (10_000, 2, 3),
-    (100_000, 5, 3),
-    (20_000, 10, 4),
-]  # rows, columns, components
+CASES = [(1_000, 1, 2), (10_000, 2, 3), (50_000, 5, 2), (5_000, 10, 3)]  # rows, columns, components
 
 
 def table(rows, columns, components):
@@ -55,5 +50,5 @@ if __name__ == "__main__":
         "Table", "Components", "Starts", "missreg", "scikit-learn", "Ratio", "Our gain in `llf`"
     )
     for case in CASES:
-        for starts in (1, 10):
+        for starts in (1, 10) if case[0] < 10_000 else (1,):
             compare(table(*case), case[2], starts)

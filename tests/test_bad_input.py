@@ -77,6 +77,8 @@ ERRORS = [
         DATA.assign(d=pd.date_range("2020", periods=150).repeat(2)[:150]),
         "'d' holds dates",
     ),
+    ("y ~ x.fillna(0)", DATA, "calls fillna.*make that a column"),
+    ("I(y - x) ~ x", DATA, "computed from the covariate 'x'.*Make 'y' itself"),
     ("y ~ x +", DATA, "cannot be parsed"),
     ("y ~ my x", DATA, "backticks"),
     ("x + z", DATA, "left of '~'"),
@@ -142,3 +144,19 @@ def test_ordinary_values_raise_no_alarm():
 def test_bad_option(model, fit, message):
     with pytest.raises(missreg.MissregError, match=message):
         missreg.ols("y ~ x", DATA, **model).fit(**fit)
+
+
+def test_digits_that_are_codes_stay_labels():
+    data = {"y": np.arange(30.0) % 7, "q": ["1.1", "1.10", "2"] * 10}
+    means = pd.DataFrame(data).groupby("q").y.mean()
+    assert np.allclose(missreg.ols("y ~ 0 + C(q)", data).fit().params, means)
+    data["q"] = ["1", "2", "3"] * 10
+    fit = missreg.ols("y ~ C(q, Treatment('2'))", data).fit()
+    assert np.isclose(fit.params["Intercept"], means.iloc[1])
+    assert np.isclose(missreg.ols("y ~ I(q == '1')", data).fit().params.sum(), means.iloc[0])
+
+
+@pytest.mark.parametrize("size", [1e170, 1e-170])
+def test_sizes_whose_squares_do_not_exist(size):
+    with pytest.raises(missreg.MissregError, match=r"'x' has values of size.*Change its units"):
+        missreg.ols("y ~ x", {"y": np.arange(9.0) % 4, "x": size * np.arange(9)})

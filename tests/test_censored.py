@@ -151,3 +151,11 @@ def test_likelihood_ratio_and_auxiliary():
 def test_errors(data, options, message):
     with pytest.raises(missreg.MissregError, match=message):
         missreg.censored("months ~ sex + bmi", data, **options).fit()
+
+
+def test_bounds_that_differ_by_rounding_are_exact():
+    data = {"t": np.random.default_rng(0).weibull(2, 80)}
+    data["hi"] = data["t"] * (1 + 1e-13)
+    fit = missreg.censored("t ~ 1", data, lower="t", upper="hi", dist="weibull").fit()
+    scale = stats.weibull_min.fit(data["t"], floc=0)[2]
+    assert_allclose(fit.params, np.log(scale), atol=1e-4)

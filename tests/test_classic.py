@@ -106,6 +106,8 @@ def test_a_frame_of_categoricals(iq):
     )
     counted = iq.groupby(["sex", "class"], dropna=False).size().reset_index(name="n")
     assert_allclose(missreg.multinomial(counted, freq_weights="n").fit().bse, results.bse)
+    tallies = iq[["sex", "class"]].value_counts(dropna=False)
+    assert_allclose(missreg.multinomial(tallies).fit().params, results.params)
     with pytest.raises(missreg.MissregError, match="zero or more"):
         missreg.multinomial({"a": -1, "b": 2})
 
@@ -211,6 +213,16 @@ def test_order_units_weights_and_seed():
         .fit()
         .params.equals(base.params)
     )
+
+
+@pytest.mark.parametrize("held", [{"variance": 0.25}, {"weight": 0.4}])
+def test_a_partly_fixed_component_finds_its_cluster(held):
+    rng = np.random.default_rng(0)
+    data = {"x": np.append(rng.normal(0, 2, 150), rng.normal(10, 0.5, 100))}
+    for c in (0, 1):
+        assert missreg.mixture("x", data, fixed={c: held}).fit().means.x[c] == pytest.approx(
+            10, abs=0.2
+        )
 
 
 def test_one_component_is_mvnorm():

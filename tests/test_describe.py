@@ -66,6 +66,9 @@ def test_littles_test():
         [*means, np.diff(means)[0] / AIR.Month.std(), welch],
     )
     assert "35.11 on 14 df" in str(found)
+    assert missreg.mcar_test(AIR.assign(celsius=AIR.Temp / 1.8)).pvalue == pytest.approx(
+        found.pvalue
+    )
 
 
 def test_littles_test_holds_its_level_and_has_power():

@@ -147,6 +147,30 @@ def test_shifting_a_response_moves_the_estimates_linearly():
     assert np.isnan(found.tipping_point["Intercept"]) and "Tipping points" in str(found)
 
 
+def test_sensitivity_keeps_clusters_and_shares_its_random_numbers():
+    model = missreg.ols("y ~ x", DATA.assign(site=DATA.index % 5))
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": "site"}, small_sample=True)
+    found = results.sensitivity("y", [0, 1e-9], m=3, seed=np.random.default_rng(0)).table.loc["x"]
+    assert (found.df < 4).all() and np.ptp(found.estimate) < 1e-8
+
+
+def test_shifting_by_a_column_outside_the_formula():
+    trial = table("trial")
+    results = missreg.mmrm(
+        "y ~ 0 + visit", trial.dropna(subset="y"), subject="id", visit="visit"
+    ).fit()
+    path = results.sensitivity("y", [0, 1], where={"arm": "b"}, m=2).table.estimate["visit[v3]"]
+    last = trial[trial.visit == "v3"]
+    assert_allclose(path[1.0] - path[0.0], (last.y.isna() & (last.arm == "b")).mean())
+
+
+def test_comparison_of_a_mixed_model_without_gaps_shows_no_difference():
+    results = missreg.mixedlm("y ~ t + (1 | id)", visits_table(0)).fit(reml=False, cov_type="louis")
+    assert_allclose(
+        results.compare_methods(m=2), np.tile(np.column_stack([results.params, results.bse]), 4)
+    )
+
+
 def test_shifting_log_odds():
     results = missreg.ols("y ~ g", DATA).fit()
     found = results.sensitivity("g", [50], level="q", m=40).table.xs(50.0, level="delta").estimate
@@ -185,7 +209,7 @@ def test_tipping_point_of_a_trial_by_arm():
         ({"column": "w"}, "not a modelled variable"),
         ({"column": "g"}, "level= must be one of"),
         ({"column": "x", "where": {"g": "none"}}, "nothing to shift"),
-        ({"column": "x", "where": {"arm": 1}}, "does not use"),
+        ({"column": "x", "where": {"arm": 1}}, "no column 'arm'"),
     ],
 )
 def test_bad_sensitivity(arguments, message):

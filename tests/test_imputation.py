@@ -133,10 +133,10 @@ def test_values_are_on_the_columns_own_scale(term, clinic):
     drawn = draw_values(engine.assembly, rows, engine.optimum.params, rng)[variable.code]
     filled = engine._complete(engine.optimum.params, np.random.default_rng(0), None, None)
     found = variable.expression.evaluate(filled)
+    if "sqrt" in term:
+        drawn = np.where(drawn < 0, np.sqrt(clinic.crp.min()), drawn)
     assert_allclose(
-        found.codes(variable.levels, "") if variable.levels else found.values,
-        np.maximum(drawn, 0) if "sqrt" in term else drawn,
-        atol=1e-6,
+        found.codes(variable.levels, "") if variable.levels else found.values, drawn, atol=1e-6
     )
     for name in variable.expression.columns:
         assert results.impute(1, seed=0)[0][name].median() == pytest.approx(
@@ -204,6 +204,26 @@ def test_models_with_subjects(kind):
     frames = results.impute(50, seed=0)
     assert frames[0].notna().all().all() and (frames[0].groupby("id").base.nunique() == 1).all()
     assert_pools_to(results, [fit(frame, reml=False) for frame in frames], 0.3)
+
+
+@pytest.mark.parametrize("dtype", ["UInt8", "Sparse[float]"])
+def test_narrow_and_sparse_dtypes(dtype):
+    data = table("airquality").astype({"Ozone": dtype})
+    for frame in missreg.impute(data, m=5, seed=0):
+        assert frame.dtypes.equals(data.dtypes) and frame.Ozone.notna().all()
+
+
+def test_a_subject_has_one_imputed_baseline():
+    results = missreg.mmrm(
+        "y ~ visit + I(base > 20)", table("trial"), subject="id", visit="visit"
+    ).fit()
+    assert (results.impute(1, seed=0)[0].groupby("id").base.nunique() == 1).all()
+
+
+def test_a_loaded_fit_imputes_every_column_of_the_model():
+    data = DATA.rename(columns={"x": "x (kg)"})
+    loaded = pickle.loads(pickle.dumps(missreg.ols("y ~ `x (kg)`", data).fit()))
+    assert list(loaded.impute(1)[0]) == ["y", "x (kg)"]
 
 
 def test_refusals():

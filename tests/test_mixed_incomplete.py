@@ -152,6 +152,7 @@ def test_a_baseline_written_once_per_subject():
     results = missreg.mmrm("y ~ visit + base", once, **VISITS).fit()
     assert_same_fit(results, missreg.mmrm("y ~ visit + base", DATA, **VISITS).fit())
     assert "took the value in their subject's other rows" in results.summary().extra_txt
+    assert_allclose(results.predict(once), results.fittedvalues)
 
 
 def test_means_predictions_and_likelihood_ratio():

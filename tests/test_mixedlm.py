@@ -267,6 +267,11 @@ def test_likelihood_ratio():
         assert_allclose(
             full.compare_lr_test(restricted)[::2], [2 * (full.llf - restricted.llf), df]
         )
+    full, line = fit("y ~ t + (1 | id)", False), missreg.ols("y ~ t", DATA).fit()
+    assert_allclose(full.compare_lr_test(line)[::2], [2 * (full.llf - line.llf), 1])
+    full, x = fit("y ~ t + (1 | id)", True), np.column_stack([np.ones(len(DATA)), DATA.t])
+    alone = loglik(x, DATA.y, np.eye(len(x)) * line.scale * len(x) / line.df_resid, reml=True)
+    assert_allclose(full.compare_lr_test(line)[0], 2 * (full.llf - alone))
     full = fit("y ~ t + base + (t || id)", True)
     for smaller, reml, message in (
         ("y ~ t + (t || id)", True, "different fixed effects"),

@@ -157,6 +157,11 @@ def test_visits_follow_a_categorical():
     )
 
 
+def test_a_visit_without_responses_is_noted():
+    results = mmrm(DATA.assign(y=DATA.y.mask(DATA.t == 1)), cov_struct="ar1").fit()
+    assert "Visit 'v1' has no response" in results.summary().extra_txt
+
+
 def test_least_squares_means():
     results = mmrm(formula="y ~ arm * visit + stage + base").fit()
     grid = pd.DataFrame(

@@ -78,3 +78,37 @@ def test_an_expression_that_pools_rows_is_not_applied_to_new_ones():
     results = missreg.ols("y ~ x + I(w - w.mean())", DATA).fit()
     with pytest.raises(missreg.MissregError, match="center"):
         results.predict(NEW)
+
+
+def scores():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"k": rng.integers(1, 6, 200), "x": rng.normal(size=200)})
+    data["y"] = data.k + data.x + rng.normal(size=200)
+    return data.assign(x=data.x.where(data.index > 19))
+
+
+@pytest.mark.parametrize("term", ["I(k / k.max())", "I(k > k.median())", "I(k - k.min())"])
+def test_a_term_that_uses_other_rows_of_a_discrete_column_is_not_predicted(term):
+    data = scores()
+    with pytest.raises(missreg.MissregError, match="depends on the other rows"):
+        missreg.ols(f"y ~ {term} + x", data).fit().predict(data[data.k == 1])
+
+
+def test_an_incomplete_dummy_is_predicted_between_its_values():
+    data = scores()
+    data["d"] = (data.k % 2).where(data.index % 7 > 0)
+    data["event"] = (data.y > 3) * 1
+    new = pd.DataFrame({"d": [0.4, np.nan, 1], "x": [0.5, 0.5, 0.5]})
+    row = np.array([1, 0.4, 0.5])
+    fit = missreg.ols("y ~ d + x", data).fit()
+    found = fit.get_prediction(new)
+    assert_allclose(found.predicted_mean, [row @ fit.params, *fit.predict(new[1:])])
+    assert_allclose(np.asarray(found.se_mean)[0] ** 2, row @ fit.cov_params() @ row)
+    assert_allclose(np.asarray(found.se_obs)[0] ** 2, row @ fit.cov_params() @ row + fit.scale)
+
+    fit = missreg.logit("event ~ d + x", data).fit()
+    found, p = fit.get_prediction(new[:1]), 1 / (1 + np.exp(-row @ fit.params))
+    assert_allclose(found.predicted_mean, p)
+    assert_allclose(found.se_mean, p * (1 - p) * np.sqrt(row @ fit.cov_params() @ row))
+    with pytest.raises(missreg.MissregError, match="never saw"):
+        missreg.ols("y ~ C(d) + x", data).fit().predict(new)

@@ -115,7 +115,7 @@ def test_a_column_under_a_log_or_root_is_log_normal(formula, name, origin):
 def test_undefined_terms_are_named():
     data = table(lambda d: d.x).assign(x=lambda d: np.exp(d.x))
     own = lambda values: np.log(values)  # noqa: E731, F841
-    with pytest.raises(missreg.MissregError, match=r"own\(x\) is not defined.*np.log\(x\)"):
+    with pytest.raises(missreg.MissregError, match=r"own\(x\) is not defined.*link for its np.log"):
         missreg.ols("y ~ x + own(x)", data).fit()
     stated = missreg.ols("y ~ x + own(x)", data, covariates=["np.log(x) ~ 1"]).fit()
     assert_same_fit(stated, missreg.ols("y ~ x + np.log(x)", data).fit(), labels=False)

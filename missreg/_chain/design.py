@@ -125,7 +125,8 @@ def collinearity_error(
     if others:
         return MissregError(
             f"{names[first]!r} is collinear with {listing(others)}: it is a linear combination "
-            "of them, so their coefficients cannot be told apart. Remove one of these terms."
+            "of them, so their coefficients cannot be told apart. Remove one of these terms. "
+            "If they are powers of a number far from zero, such as a year, centre it instead."
         )
     return MissregError(
         f"{names[first]!r} is constant in the rows that inform the fit, so it is collinear with "

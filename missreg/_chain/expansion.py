@@ -193,8 +193,9 @@ class Expander:
             name = next(n for n in expression.columns if n in self.design.sources.drivers)
             raise MissregError(
                 f"{expression.label} is not defined at all the values that the model gives to a "
-                f"missing {listing([name])}. Define it everywhere, or, if {name} is positive, "
-                f"state a link for np.log({name}) in covariates=."
+                f"missing {listing([name])}. Define it everywhere. Or make the quantity that must "
+                "be positive a column, write the terms in it, and state a link for its np.log in "
+                "covariates=."
             )
         found = source_values(source, [column])
         return found if source.levels is not None else np.clip(found, -1e100, 1e100)

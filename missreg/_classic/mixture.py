@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from missreg._chain.chain import Chain, Density
 from missreg._chain.expansion import Layout, Rows
@@ -93,10 +92,12 @@ class Mixture(Climbable):
             np.isnan(a[:, 0, 0]) for a in (fixed.coefficients, fixed.covariances)
         )
         self.odds = max(int(self.free_weight.sum()) - 1, 0)
+        self._left = 1 - np.nansum(fixed.weights)
         self.link = NormalLink(
             np.eye(self.k + self.d), [""] * self.k, [""] * self.d, np.ones(self.d)
         )
         self._mask = np.tri(self.d, self.k + self.d, self.k, dtype=bool)
+        self._below = np.tri(self.d, k=-1)
         of_mean = np.nonzero(self._mask)[1] < self.k
 
         self.slots, self.size, shared = np.full((count, self.link.size), -1), self.odds, None
@@ -124,13 +125,13 @@ class Mixture(Climbable):
 
     def unpack(self, params: Array) -> Components:
         weights = self.fixed.weights.copy()
-        weights[self.free_weight] = (1 - np.nansum(weights)) * self._shares(params)
+        weights[self.free_weight] = self._left * self._shares(params)
         table = np.zeros((len(weights), *self._mask.shape))
         table[:, self._mask] = self._links(params)
         own = table[:, :, self.k :]
-        mixing = np.linalg.inv(np.eye(self.d) - np.tril(own, -1))
+        mixing = np.linalg.inv(np.eye(self.d) - own * self._below)
         root = mixing * np.exp(np.einsum("cjj->cj", own))[:, None]
-        coefficients = mixing @ table[:, :, : self.k] + np.nan_to_num(self.fixed.coefficients)
+        coefficients = mixing @ table[:, :, : self.k] - self._offsets[:, self.k :, : self.k]
         return Components(weights, coefficients, root @ root.transpose(0, 2, 1))
 
     def e_step(self, params: Array) -> tuple[tuple[Array, Array], float]:
@@ -178,7 +179,7 @@ class Mixture(Climbable):
                 raise Collapsed
         weights = self.fixed.weights.copy()
         weights[self.free_weight] = (
-            (1 - np.nansum(weights)) * counts[self.free_weight] / counts[self.free_weight].sum()
+            self._left * counts[self.free_weight] / counts[self.free_weight].sum()
         )
         return Components(weights, coefficients, covariances)
 
@@ -263,7 +264,9 @@ class Mixture(Climbable):
         return [replace(p, weight=share) for p, share in zip(posteriors, shares, strict=True)], llf
 
     def _shares(self, params: Array) -> Array:
-        return special.softmax(np.append(0.0, params[: self.odds]))[: self.free_weight.sum()]
+        logs = np.concatenate([[0.0], params[: self.odds]])
+        odds = np.exp(logs - logs.max())
+        return odds / odds.sum() if self.free_weight.any() else odds[:0]
 
     def _links(self, params: Array) -> Array:
         return np.where(self.slots >= 0, np.append(params, 0.0)[self.slots], self._held)
@@ -275,5 +278,5 @@ class Mixture(Climbable):
         root = np.linalg.cholesky(covariances)
         sd = np.einsum("cjj->cj", root)
         unmixing = np.linalg.inv(root / sd[:, None])
-        own = np.log(sd)[:, None] * np.eye(self.d) - np.tril(unmixing, -1)
+        own = np.log(sd)[:, None] * np.eye(self.d) - unmixing * self._below
         return np.concatenate([unmixing @ coefficients, own], axis=2)[:, self._mask]

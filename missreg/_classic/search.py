@@ -96,7 +96,9 @@ def _partition(
         np.bincount(member, minlength=count), 1
     )
     free, names = np.flatnonzero(~held), np.arange(count)
-    names[free[np.argsort(level[free])]] = free
+    # A fixed weight or variance may suit any of them, so then they are dealt at random.
+    constrained = ~np.isnan(fixed.weights[free]) | ~np.isnan(fixed.covariances[free, 0, 0])
+    names[free[np.argsort(level[free])]] = rng.permutation(free) if constrained.any() else free
     return names[member]
 
 

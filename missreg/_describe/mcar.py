@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from missreg._chain.basis import independent_columns
 from missreg._describe.patterns import distinct_rows
 from missreg._errors import MissregError
 from missreg._formula.evaluation import ModelData
@@ -76,14 +77,15 @@ def mcar_test(
     tables, _, notes = read_columns(Source(data, arrays=True), columns, na_values, keep_empty=False)
     table = ModelData(tables, {}, notes).table
     numbers = _as_numbers(table)
-    matrix = numbers.to_numpy()
+    names = _without_redundant(numbers)
+    matrix = numbers[names].to_numpy()
     patterns, number, counts = distinct_rows(np.isnan(matrix))
     df = int((~patterns).sum()) - matrix.shape[1]
     if df <= 0:
         raise MissregError(
             "Little's test needs a variable that is observed under two patterns of gaps."
         )
-    mean, covariance = fit_normal(matrix, list(numbers))
+    mean, covariance = fit_normal(matrix, names)
     sd = np.sqrt(np.diag(covariance))
     offsets = pd.DataFrame((matrix - mean) / sd).groupby(number).mean().fillna(0.0).to_numpy()
     statistic, correlation = 0.0, covariance / sd / sd[:, None]
@@ -112,6 +114,18 @@ def _as_numbers(table: Table) -> pd.DataFrame:
         for j, level in enumerate(levels[1:], start=1):
             columns[f"{name}[{level}]"] = np.where(codes < 0, np.nan, codes == j)
     return pd.DataFrame(columns)
+
+
+def _without_redundant(numbers: pd.DataFrame) -> list[str]:
+    """A complete column that the other complete ones determine adds nothing to the test."""
+    complete = numbers.dropna(axis=1)
+    centred = (complete - complete.mean()) / complete.std().replace(0, 1)
+    ones = np.column_stack([np.ones(len(numbers)), centred])
+    kept = {
+        complete.columns[j - 1]
+        for j in independent_columns(np.eye(ones.shape[1]), ones.T @ ones)[1:]
+    }
+    return [name for name in numbers if name in kept or name not in complete]
 
 
 def _comparisons(table: Table, numbers: pd.DataFrame) -> pd.DataFrame:

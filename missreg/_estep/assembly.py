@@ -247,10 +247,13 @@ class Assembly:
                 "so its residual variance goes to zero. Either a covariate is made from the "
                 "response, or too few rows have all of these observed. Use fewer terms."
             )
+        remedy = (
+            "give it a smaller link with covariates=[...]" if self.has_response else "use fewer"
+        )
         return MissregError(
             f"The likelihood is unbounded: {names[j]!r} is collinear with {others} in the rows "
             "that have them all. Either one is made from the others, or too few rows have them "
-            "together. Remove one, or give it a smaller link with covariates=[...]."
+            f"together. Remove one, or {remedy}."
         )
 
     def _check_sources(self) -> None:

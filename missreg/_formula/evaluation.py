@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -21,6 +22,8 @@ from missreg._frame.reading import read_like
 from missreg._frame.source import Source
 from missreg._frame.survey import FEW, Survey
 from missreg._frame.table import Table
+
+_ON_GAPS = re.compile(r"\.(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|ffill|bfill)\(")
 
 
 @dataclass
@@ -130,6 +133,11 @@ def _check(expression: Expression, survey: Survey) -> list[str]:
     if not survey.observed:
         why = "is wholly missing" if expression.bare else "has no row with all its columns observed"
         raise MissregError(f"{name} {why}. Take it out of the model.")
+    if survey.gaps and (call := _ON_GAPS.search(expression.code)):
+        raise MissregError(
+            f"{name} calls {call[1]}, but a formula sees only the observed values, so the gaps "
+            "would stay gaps. To fill or flag them yourself, make that a column of the data."
+        )
     if alike := text.lookalikes(survey.values or ()):
         message = (
             f"{name} has labels that differ only in case or spaces: {listing(alike)}. They are "

@@ -102,9 +102,16 @@ class Expression:
             column = self.compute({n: table.columns[n].take(rows) for n in self.columns})
             return column.values if column.labels is None else column.series().to_numpy(object)
 
+        # Halves of a discrete column share their median and range, so try its two ends alone too.
+        first, everything = table.columns[self.columns[0]].values[rows], np.arange(len(rows))
+        first = first.reshape(len(rows), -1)[:, 0]
+        parts = [
+            *np.array_split(everything, 2),
+            *np.tile([first.argmin(), first.argmax()], (2, 1)).T,
+        ]
         try:
-            whole, halves = values(rows), [values(half) for half in np.array_split(rows, 2)]
-            joined = np.concatenate(halves)
+            whole = values(rows)[np.concatenate(parts)]
+            joined = np.concatenate([values(rows[part]) for part in parts])
         except ValueError:
             return False
         if whole.dtype == object:
@@ -185,9 +192,11 @@ class Expression:
             with np.errstate(all="ignore"):
                 return action()
         except Exception as error:
+            floats = isinstance(error, TypeError) and "float" in str(error)
+            hint = ". A formula sees numbers as floats: use .astype(int) if need be." * floats
             raise MissregError(
                 f"The term {self.label} cannot be evaluated on {listing(self.columns)}. "
-                f"{type(error).__name__}: {error}"
+                f"{type(error).__name__}: {error}{hint}"
             ) from error
 
 

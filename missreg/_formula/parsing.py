@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,11 @@ class Factor:
     wrapped: bool = False  # in C()
     contrast: Any = field(default=None, compare=False)
     levels: Any = field(default=None, compare=False)
+
+    @property
+    def quotes_a_number(self) -> bool:
+        """As in `dose == '2'`, which shows that the column's digits are meant as text."""
+        return bool(re.search(r"""(?<!Q\()['"][+-]?\d[\d.]*['"]""", self.name))
 
 
 Term = tuple[Factor, ...]  # the empty term is the intercept

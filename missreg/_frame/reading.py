@@ -33,6 +33,7 @@ class Request:
     weight: str | None = None
     keys: Collection[str] = ()  # columns that only label groups, so that no value is suspect
     keep_empty: bool = False
+    quoted: Collection[str] = ()  # columns that the formula compares with text, such as '2'
 
 
 def gap_codes(
@@ -61,6 +62,7 @@ def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
         if counts[name]
     ]
     numeric = {n for n, c in censuses.items() if c.holds_numbers(n, n in request.wrapped)}
+    numeric -= set(request.quoted)
     for name, census in censuses.items():
         notes += _text_notes(name, census, name in numeric)
     blanks = {name for name, census in censuses.items() if census.count("blank")} - numeric
@@ -269,6 +271,12 @@ def _refuse_infinities(name: str, ends: Extremes) -> None:
 
 def _check_extremes(name: str, ends: Extremes) -> list[str]:
     _refuse_infinities(name, ends)
+    size = max(abs(ends.low), abs(ends.high))
+    if 1e140 < size < np.inf or 0 < size < 1e-140:
+        raise MissregError(
+            f"Column {name!r} has values of size {size:.0e}, whose squares are out of the range "
+            "of floating point. Change its units."
+        )
     if not (codes := ends.suspects()):
         return []
     message = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
@@ -56,6 +56,7 @@ class Census:
 
     rows: dict[str, int]
     examples: dict[str, list[Any]]
+    digits: set[str] = field(default_factory=set)  # the numerals, while they could be levels
 
     @classmethod
     def of(cls, column: Column) -> Census:
@@ -72,14 +73,15 @@ class Census:
             census.rows[kind] = census.rows.get(kind, 0) + count
             if len(found := census.examples.setdefault(kind, [])) < 4:
                 found.append(label)
+            if kind == "digits" and len(census.digits) <= _limits.LEVELS:
+                census.digits.add(label.strip())
         return census
 
     def __add__(self, other: Census) -> Census:
         kinds = self.rows | other.rows
         rows = {kind: self.count(kind) + other.count(kind) for kind in kinds}
-        return Census(
-            rows, {k: list(dict.fromkeys(self.show(k) + other.show(k)))[:4] for k in kinds}
-        )
+        examples = {k: list(dict.fromkeys(self.show(k) + other.show(k)))[:4] for k in kinds}
+        return Census(rows, examples, self.digits | other.digits)
 
     def count(self, *kinds: str) -> int:
         return sum(self.rows.get(kind, 0) for kind in kinds)
@@ -91,7 +93,9 @@ class Census:
         """Whether to read the column as numbers. `wrapped` says that the formula has it in C()."""
         odd = self.count("word", "comma", "dressed")
         if not odd:
-            return self.count("number", "digits") > 0 and not (wrapped and self.count("padded"))
+            merged = len(set(map(float, self.digits))) < len(self.digits)  # as 1.1 and 1.10
+            codes = wrapped and (merged or self.count("padded"))
+            return self.count("number", "digits") > 0 and not codes
         numeric = self.count("number", "digits", "padded", "comma", "dressed")
         if wrapped or numeric < self.count("word"):
             return False

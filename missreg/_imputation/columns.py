@@ -106,13 +106,14 @@ def _solve(
         step *= np.where(better, 2.0, -0.5)
         if (np.abs(step) <= 1e-14 * np.abs(x)).all():
             break
-    return x
+    # A draw outside the transform's range, such as a negative square, keeps the donor's value.
+    return np.where(error <= 1e-8 * np.abs(targets).max(), x, inputs[name].values)
 
 
-def as_frame(table: Table) -> pd.DataFrame:
+def as_frame(table: Table, names: Sequence[str]) -> pd.DataFrame:
     """The table's own columns, for a fit that no longer has the user's frame."""
     order = np.argsort(table.positions())
-    own = {n: c.take(order).series() for n, c in table.columns.items() if n[-1:] not in "=)"}
+    own = {name: table.columns[name].take(order).series() for name in names}
     return pd.DataFrame(own).set_axis(table.index[order])
 
 
@@ -133,7 +134,8 @@ def write_back(source: Source, read: Table, filled: Table, names: Sequence[str])
         )
         if polars:
             own = frame[name]
-            values = _cast(values, own.dtype.is_integer(), not own.dtype.is_numeric())
+            whole = np.dtype(str(own.dtype).lower()) if own.dtype.is_integer() else None
+            values = _cast(values, whole, not own.dtype.is_numeric())
             merged = np.array(own.to_list(), dtype=object)
             merged[places[rows]] = values.tolist()
             frame = frame.with_columns(
@@ -142,17 +144,20 @@ def write_back(source: Source, read: Table, filled: Table, names: Sequence[str])
             continue
         series = as_series(frame.iloc[:, place])
         text = types.infer_dtype(series, skipna=True) == "string"
-        array = series.array.copy()
-        array[places[rows]] = pd.array(
-            _cast(values, types.is_integer_dtype(series.dtype), text), series.dtype
-        )
-        frame.isetitem(place, pd.Series(array, frame.index, series.dtype))
+        dtype = series.dtype.subtype if isinstance(series.dtype, pd.SparseDtype) else series.dtype
+        whole = getattr(dtype, "numpy_dtype", dtype) if types.is_integer_dtype(dtype) else None
+        array = series.astype(dtype).array.copy()
+        array[places[rows]] = pd.array(_cast(values, whole, text), dtype)
+        frame.isetitem(place, pd.Series(array, frame.index, dtype).astype(series.dtype))
     return frame
 
 
-def _cast(values: Any, whole: bool, text: bool) -> Any:
+def _cast(values: Any, whole: Any, text: bool) -> Any:
+    """`whole` is the column's integer type, if it has one."""
     if isinstance(values, pd.Index):
         return values.to_numpy(object)
     if text:
         return np.array([repr(plain(value)) for value in values], dtype=object)
-    return np.round(values).astype(np.int64) if whole else values
+    if whole is None:
+        return values
+    return np.clip(np.round(values), np.iinfo(whole).min, np.iinfo(whole).max).astype(whole)

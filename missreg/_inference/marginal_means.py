@@ -14,6 +14,7 @@ from missreg._estep.assembly import Assembly
 from missreg._formula.expression import Expression
 from missreg._frame.column import Column, plain
 from missreg._frame.table import Table
+from missreg._frame.text import to_numbers
 from missreg._types import Array
 
 LARGEST_GRID = 1_000_000
@@ -53,6 +54,8 @@ def mean_rows(
     for name in [*by, *at]:
         if name not in names:
             raise MissregError(f"The formula has no column {name!r}. {nearest(name, names)}")
+    if len(set(by)) < len(by):
+        raise MissregError(f"A column is named twice among {listing(by)}. Name each once.")
     wrapped = {f.expression.columns[0] for f in factors if f.wrapped and f.expression.bare}
 
     axes: dict[str, tuple[list[Any], Array]] = {}
@@ -84,7 +87,7 @@ def mean_rows(
             codes = Column(place, pd.Index(values, dtype=object)).codes(survey.levels, name)
             grid[name] = Column(codes, levels, survey.order is not None)
         else:
-            grid[name] = Column(np.array(values, dtype=float)[place])
+            grid[name] = to_numbers(Column(place, pd.Index(values, dtype=object)), name)
         weights *= shares[place]
     table = Table(grid, pd.RangeIndex(len(weights)))
     held = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from missreg._chain.chain import Chain
 from missreg._chain.expansion import Expander, Values, gaps_in, source_values
-from missreg._chain.outcome import LOWER, UPPER
+from missreg._chain.outcome import LOWER, OFFSET, UPPER
 from missreg._errors import MissregError, listing, warn
 from missreg._estep.assembly import Assembly
 from missreg._estep.louis import Scores
@@ -74,6 +74,11 @@ def predict(
     With `linear`, the mean is that of a non-normal response's linear predictor.
     """
     out = np.full((3, len(table)), np.nan)
+    if (between := _between_levels(assembly, table)).any():
+        out[:, between] = _direct(assembly, params, covariance, table.where(between), linear)
+        rest = predict(assembly, params, covariance, table.where(~between), linear)
+        out[:, ~between] = rest.mean, rest.mean_variance, rest.variance
+        return Moments(*out)
     table, places, values = covariate_values(assembly, table)
     if not len(table):
         return Moments(*out)
@@ -104,6 +109,40 @@ def predict(
             "are NaN. Fill in their covariates, or predict with which='linear'."
         )
     return Moments(*out)
+
+
+def _between_levels(assembly: Assembly, table: Table) -> Array:
+    """Complete rows with a new value of a number that was modelled as a category, such as 0.5."""
+    factors = assembly.specs[assembly.position].factors
+    between = np.zeros(len(table), dtype=bool)
+    for spec in assembly.specs[: assembly.position]:
+        for variable in spec.variables:
+            if variable.levels and not assembly.sources.surveys[variable.code].labelled:
+                column = variable.expression.evaluate(table)
+                between |= ~column.missing & ~np.isin(column.values, variable.levels)
+    return between & table.observed([n for f in factors for n in f.expression.columns])
+
+
+def _direct(
+    assembly: Assembly, params: Array, covariance: Array | None, table: Table, linear: bool
+) -> Array:
+    """The moments of complete rows, which need only the formula."""
+    chain, matrix = assembly.chain, assembly.coding.matrix(table)
+    user, last = chain.scale.to_user(params[: chain.size]), chain.span_of(assembly.outcome).stop - 1
+    offset = table.columns[OFFSET].values if OFFSET in table.columns else 0.0
+    out = np.full((3, len(table)), np.nan)
+    out[0], slope = matrix @ user[assembly.coefficients] + offset, matrix @ assembly.combinations
+    predictor = chain.density(params[: chain.size]).predictor
+    if predictor is None:
+        out[2] = np.exp(2 * user[last])
+    elif not linear:
+        out[0], by_eta, by_scale = predictor.family.mean(out[0].copy(), predictor.log_sd)
+        slope *= by_eta[:, None]
+        slope[:, last] += by_scale
+    if covariance is not None:
+        own = covariance[: chain.size, : chain.size]
+        out[1] = np.einsum("np,np->n", slope, slope @ own)
+    return out
 
 
 def _normal(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -99,10 +99,12 @@ class Model:
             None if subset is None else source.row_filter(subset),
             weighting and source.per_row(weighting, weights[weighting]),
             keys,
+            quoted={n for f in self._terms() if f.quotes_a_number for n in f.expression.columns},
         )
         tables, notes = read(source, request)
         if weighting:
             tables = checked_weights(tables, weighting)
+        self._check_shared_columns(tables)
         empty = tables.items[0].empty if tables.in_memory else None
         self._data = self._survey(ModelData(tables, request.na_values, notes, missed=empty))
         self.endog_names = self._statement.formula.response.name
@@ -151,6 +153,23 @@ class Model:
     def _keys(self) -> list[str]:
         """Columns that place a row, such as its subject and visit."""
         return []
+
+    def _check_shared_columns(self, tables: Parts[Table]) -> None:
+        """Refuse a change score whose baseline has gaps: its rows' later values would be lost."""
+        response = self._statement.formula.response
+        covariates = {n for f in self._statement.covariate_factors for n in f.expression.columns}
+        own = [name for name in response.expression.columns if name not in covariates]
+        for name in covariates.intersection(response.expression.columns) if own else []:
+            if lost := tables.total(partial(_rows_with_but_without, own, name)):
+                raise MissregError(
+                    f"The response {response.name} is computed from the covariate {name!r}, which "
+                    "is "
+                    f"missing in {lost:,} rows that have {listing(own)}. Those rows would be lost, "
+                    f"which can bias the fit. Make {own[0]!r} itself the response: with {name!r} "
+                    "as "
+                    "a term, a change score has the same coefficients but that one. Or pass "
+                    "missing='drop'."
+                )
 
     def _survey(self, data: ModelData) -> ModelData:
         return data.including(self._factors())
@@ -236,6 +255,10 @@ class Model:
         model.endog_names, model.exog_names = state["response"], list(state["coefficients"])
         model._scope = Scope(state["columns"], saved_data.SavedNames(state["names"], names))
         return model
+
+
+def _rows_with_but_without(present: list[str], absent: str, table: Table) -> int:
+    return int(np.count_nonzero(table.observed(present) & table.columns[absent].missing))
 
 
 def _strings(option: str, value: Any) -> list[str]:

@@ -155,6 +155,7 @@ def _with_bounds(response: Expression, options: dict[str, Any], table: Table) ->
         require_values(
             names["lower"], low, ~(low > high) & (low < np.inf), "it must not exceed upper"
         )
+        high = np.where(np.isclose(low, high, rtol=1e-12, atol=0), low, high)  # rounding apart
         given = ~(np.isnan(low) & np.isnan(high))
         lower = np.where(given, np.where(np.isnan(low), -np.inf, low), lower)
         upper = np.where(given, np.where(np.isnan(high), np.inf, high), upper)

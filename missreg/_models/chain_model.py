@@ -129,6 +129,7 @@ class ChainModel(Model):
             *self._remarks(),
             *said,
             *notes.on_inference(record, self._options["weighting"]),
+            *notes.on_likelihood(assembly),
             *notes.on_boundaries(assembly.chain, solution),
             *self._data.notes,
             *notes.on_rows(assembly),
@@ -177,11 +178,7 @@ class ChainModel(Model):
         if kind == "sem":
             problem = solved.problem
             complete = problem.complete_information(point.expected, point.params)
-            missing = supplemented_information(
-                problem.update,
-                point.params,
-                complete,
-            )
+            missing = supplemented_information(problem.update, point.params, complete)
             curvature = Curvature(complete, missing, problem.information_floor(point.expected))
             return curvature.covariance(), ["Standard errors are by supplemented EM."], 0
         if kind == "bootstrap":

@@ -23,7 +23,7 @@ from missreg._errors import (
     warn,
 )
 from missreg._estep.assembly import Assembly
-from missreg._frame.column import plain
+from missreg._frame.column import plain, read_column
 from missreg._frame.parts import Parts
 from missreg._frame.subjects import concatenate
 from missreg._frame.table import Table
@@ -77,7 +77,7 @@ class Completer:
     def to_frame(self, filled: Table) -> Any:
         """The user's frame with the gaps that `filled` has filled."""
         if self.model._source is None:
-            return as_frame(filled)
+            return as_frame(filled, [n for n in self.model._columns() if not n.endswith("=")])
         return write_back(self.model._source, self._as_read(), filled, list(filled.columns))
 
     def conditional_means(self) -> pd.DataFrame:
@@ -126,12 +126,7 @@ class Completer:
         variable, table = self.variable(column), self.rows(every_visit=True)
         rows = ~table.observed(variable.expression.columns)
         for name, wanted in (where or {}).items():
-            if name not in table.columns:
-                raise MissregError(
-                    f"where= names {name!r}, which the model does not use. "
-                    f"{nearest(name, table.columns)}"
-                )
-            rows &= table.columns[name].series().isin(np.ravel(wanted).tolist()).to_numpy()
+            rows &= self._values_of(name, table).isin(np.ravel(wanted).tolist()).to_numpy()
         if not rows.any():
             which = f" where {where}" if where else ""
             raise MissregError(f"{column!r} has no gaps{which}, so there is nothing to shift.")
@@ -248,6 +243,21 @@ class Completer:
         design = self.assembly.design
         skipped = design.outcome.variables if isinstance(design.outcome.family, Censored) else []
         return [variable for variable in design.variables if variable not in skipped]
+
+    def _values_of(self, name: str, table: Table) -> pd.Series:
+        """Any column of the user's frame, at these rows. One that was added has a gap."""
+        if name in table.columns:
+            return table.columns[name].series()
+        if (source := self.model._source) is None:
+            raise MissregError(
+                f"A loaded fit has only the model's columns, and {name!r} is not one."
+            )
+        source.require(name, " for where=")
+        column, places = (
+            read_column(source.pieces([name]).items[0][1][name], name),
+            table.positions(),
+        )
+        return column.take(places).series().mask(places < 0)
 
     def _as_read(self) -> Table:
         return self.rows()

@@ -238,6 +238,7 @@ class GroupedModel(Model):
             record.notes.append(
                 "FMI counts the gaps in covariates only, which are counted by subject."
             )
+        record.notes += notes.on_likelihood(self._assembly)
         record.notes += notes.on_boundaries(fit.system.chain, fit.solution) + self._data.notes
 
         system, params = fit.system, fit.solution.point.params

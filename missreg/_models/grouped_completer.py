@@ -51,7 +51,9 @@ class GroupedCompleter(ChainEngine):
         raise MissregError(f"Over-imputation is not available for {self.model._kind}.")
 
     def analyse(self, table: Table, cov_type: str) -> Any:
-        return self.model._on(table).fit(cov_type="cluster" if cov_type == "cluster" else None)
+        if self.values["chained"]:  # with its covariates known, it would have had the defaults
+            return self.model._on(table).fit(cov_type="cluster" if cov_type == "cluster" else None)
+        return self.model._on(table).fit(reml=self.values["reml"], cov_type=cov_type)
 
     def influence(self) -> pd.DataFrame:
         """By subject, since rows are not independent."""
@@ -75,6 +77,14 @@ class GroupedCompleter(ChainEngine):
     @property
     def _response(self) -> Any:
         return self.model._statement.formula.response.expression
+
+    def _values_of(self, name: str, table: Table) -> pd.Series:
+        values, names = super()._values_of(name, table), self.model._options["subject"]
+        if name in table.columns or names is None:
+            return values
+        return values.where(
+            values.notna(), values.groupby(group_codes(table, names)[0]).transform("first")
+        )
 
     def _as_read(self) -> Table:
         """The rows as the frame has them, before a subject's rows lent each other their values."""
@@ -132,8 +142,14 @@ class GroupedCompleter(ChainEngine):
         system, table = self.fit.system, self.rows(every_visit=shift is not None)
         *covariates, response = self.assembly.design.variables
         if covariates:
-            table = fill_columns(
-                table, covariates, self._draw_covariates(table, params, rng, shift), rng
+            # One row of each subject is filled, so that an expression is undone once for them all.
+            drawn_values = self._draw_covariates(table, params, rng, shift)
+            subject = group_codes(table, self.model._options["subject"])[0]
+            first = np.unique(subject, return_index=True)[1]
+            own = {code: values[first] for code, values in drawn_values.items()}
+            filled = fill_columns(table.take(first), covariates, own, rng).take(subject).columns
+            table = table.with_columns(
+                {n: filled[n] for v in covariates for n in v.expression.columns}
             )
         scale = self.assembly.chain.scale
         mean = (

@@ -14,6 +14,11 @@ from missreg._engine.information import Curvature
 from missreg._engine.loop import Settings
 from missreg._engine.progress import Progress
 from missreg._errors import MissregError
+from missreg._formula.expression import Expression
+from missreg._frame.reading import read_like
+from missreg._frame.source import Source
+from missreg._frame.subjects import group_codes, subject_values
+from missreg._frame.table import Table
 from missreg._inference.marginal_means import mean_rows
 from missreg._inference.prediction import Moments
 from missreg._inference.profile import profile_limits
@@ -44,6 +49,27 @@ class GroupedEngine(GroupedCompleter):
             moments = replace(moments, variance=moments.variance - independent + own)
         return moments, index
 
+    def _table(self, data: Any, extra: Sequence[Expression] = ()) -> Table:
+        """As in the fit, a subject's rows lend each other what is constant within subjects."""
+        table, names = super()._table(data, extra), self.model._options["subject"]
+        gappy = [
+            n
+            for n in self.model._options["constant"]
+            if n in table.columns and table.columns[n].missing.any()
+        ]
+        if data is None or names is None or not gappy or not set(names) <= set(Source(data).names):
+            return table
+        subject, labels = group_codes(
+            read_like(Source(data), dict.fromkeys(names, False), {}), names
+        )
+        for name in gappy:
+            column = table.columns[name]
+            if labels and (values := subject_values(column, subject, len(labels))) is not None:
+                table.columns[name] = replace(
+                    column, values=np.where(subject < 0, column.values, values[subject])
+                )
+        return table
+
     def mean_rows(self, by: Sequence[str], at: Mapping[str, Any]) -> tuple[pd.Index, Array]:
         return mean_rows(self.assembly, by, at, self.values["means"])
 
@@ -57,14 +83,16 @@ class GroupedEngine(GroupedCompleter):
     def restricted_llf(self, other: Any) -> tuple[float, int]:
         """Refit the other model's terms and covariance on our rows, with our covariate links."""
         smaller, saved = self._restricted(other, may_be_equal=True)
-        reml = self.values["reml"]
-        if reml != other.values["reml"] and not self.values["chained"]:
+        reml, independent = self.values["reml"], not isinstance(other, GroupedEngine)
+        if not independent and reml != other.values["reml"] and not self.values["chained"]:
             raise MissregError("One fit is REML and the other ML. Refit both with the same reml=.")
         if reml and (saved or set(other.model.exog_names) != set(self.model.exog_names)):
             raise MissregError(
                 "REML likelihoods with different fixed effects cannot be compared. Refit both "
                 "with reml=False, or use wald_test."
             )
+        if independent:
+            return self._independent_llf(self.model._system_of(smaller, self.model))
         nested = other.model._covariance_is_within(self.model)
         fit = self._refit(self.model._system_of(smaller, other.model)) if nested else None
         if fit is None or fit.parameters >= self.fit.parameters:
@@ -73,6 +101,18 @@ class GroupedEngine(GroupedCompleter):
                 "case of ours, or it is no smaller. Compare their aic instead."
             )
         return fit.llf, self.fit.parameters - fit.parameters
+
+    def _independent_llf(self, system: System) -> tuple[float, int]:
+        """The criterion with no correlation at all, and how many parameters that saves."""
+        if system.candidates is not None:
+            raise MissregError("With incomplete covariates, an ols fit is not nested in this one.")
+        reml, x, y = self.values["reml"], system.columns[:, :-1], system.columns[:, -1]
+        free, rest = len(y) - reml * system.k, y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+        llf = (
+            free * (np.log(2 * np.pi * rest @ rest / free) + 1)
+            + reml * np.linalg.slogdet(x.T @ x)[1]
+        )
+        return system.llf_shift(reml) - llf / 2, self.fit.parameters - system.k - 1
 
     def _refit(self, system: System) -> Fit:
         fit = fit_system(system, self.values["reml"], "newton", Settings(tol=1e-6), Progress(False))

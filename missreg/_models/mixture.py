@@ -112,17 +112,23 @@ class MixtureModel:
         settings, found = Settings(maxiter, tol, accelerate), {}
         with Progress(progress) as display:
             for count, fixed in self._constraints.items():
-                rows, rng = (self._x, self._y, self._weight), np.random.default_rng([seed, count])
-                problem, solution, reached = search(
-                    *rows, fixed, self._equal, restarts, init, rng, settings, display
-                )
-                if solution is not None:
-                    found[count] = problem, solution, reached
+                # When every start collapses, the steadier kind of start gets its turn.
+                for kind in dict.fromkeys([init, "pooled"]):
+                    rows, rng = (
+                        (self._x, self._y, self._weight),
+                        np.random.default_rng([seed, count]),
+                    )
+                    problem, solution, reached = search(
+                        *rows, fixed, self._equal, restarts, kind, rng, settings, display
+                    )
+                    if solution is not None:
+                        found[count] = problem, solution, reached
+                        break
         said = []
         if failed := [count for count in self._counts if count not in found]:
             message = (
                 f"With {listing(failed)} components, every start ended with one collapsing onto a "
-                "few rows. Use fewer, or equal_variances=True, or init='pooled'."
+                "few rows. Use fewer, or equal_variances=True, or more restarts."
             )
             if not found:
                 raise MissregError(message)

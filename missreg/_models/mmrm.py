@@ -12,6 +12,7 @@ from missreg import _limits
 from missreg._engine.loop import Settings
 from missreg._errors import MissregError, listing, require_choice, warn
 from missreg._formula.expression import Expression
+from missreg._frame.column import sort_labels
 from missreg._frame.subjects import concatenate, group_codes, naturally_ordered, subject_values
 from missreg._frame.table import Table
 from missreg._mixed import structures
@@ -133,6 +134,11 @@ class MMRM(GroupedModel):
                 "subjects have these visits together. Use a simpler cov_struct, such as 'ar1h'."
             )
         notes = [f"The covariance of the visits is {kernel.structure.description}; see cov_resid."]
+        name, data = self._options["columns"]["visit"], self._data
+        assert data.missed is not None
+        listed = {*(data.column_survey(name).order or ()), *group_codes(data.missed, [name])[1]}
+        if empty := sort_labels(listed - set(kernel.visits)):
+            notes.append(f"Visit {listing(empty)} has no response and is left out; lags skip it.")
         if unknown := [label for _, label in components.index[components.estimate.isna()]]:
             message = (
                 f"The covariance is not identified in {listing(dict.fromkeys(unknown))}, which is "

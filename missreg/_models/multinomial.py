@@ -101,6 +101,10 @@ def _from_counts(counts: Mapping[Any, Any]) -> Multinomial:
             raise MissregError(
                 f"The count of {key!r} is {count!r}. Each level or group needs one of zero or more."
             )
+        if pd.isna(key) is True:
+            raise MissregError(
+                "A count has a missing level. Give it the tuple of levels it may be."
+            )
     groups = [
         list(dict.fromkeys(key)) if isinstance(key, tuple | frozenset) else [key] for key in counts
     ]
@@ -179,7 +183,10 @@ def multinomial(
         counted = pd.api.types.is_numeric_dtype(counts) and not isinstance(
             counts.index, pd.RangeIndex
         )
-        counts = counts.to_dict() if counted else counts.to_frame()
+        if counted and (counts.index.nlevels > 1 or counts.index.hasnans):  # from value_counts
+            counts, freq_weights = counts.index.to_frame(index=False), counts.to_numpy()
+        else:
+            counts = counts.to_dict() if counted else counts.to_frame()
     if isinstance(counts, Mapping) and all(
         isinstance(count, numbers.Real) for count in counts.values()
     ):

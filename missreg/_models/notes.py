@@ -87,6 +87,12 @@ def on_boundaries(chain: Chain, solution: Solution) -> list[str]:
     return notes
 
 
+def on_likelihood(assembly: Assembly) -> list[str]:
+    if len(assembly.specs) == 1:
+        return []
+    return ["Compare the likelihood, AIC and BIC only with fits that model the same variables."]
+
+
 def on_rows(assembly: Assembly) -> list[str]:
     notes = []
     if idle := int(assembly.coverage.rows[0] - assembly.coverage.rows[1]):

@@ -202,7 +202,7 @@ class MissingDataMethods(Estimates):
         level: Any = None,
         contrast: str | None = None,
         m: int = 20,
-        seed: int = 0,
+        seed: Seed = 0,
         alpha: float = 0.05,
     ) -> Sensitivity:
         """What if the missing values differ from what missing at random implies?
@@ -245,6 +245,8 @@ class MissingDataMethods(Estimates):
             if len(hypothesis[0]) > 1:
                 raise MissregError("contrast must be a single combination of the coefficients.")
         grid, parts = np.union1d(asked, 0.0), {}
+        if not isinstance(seed, int | np.integer):  # the deltas must share their random numbers
+            seed = int(np.random.default_rng(seed).integers(2**63))
         for delta in grid:
             tables = self._engine.completions(
                 m, "asymptotic", seed, shift=replace(shift, delta=delta)

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from missreg._errors import MissregError, listing
 from missreg._results.freedom import Satterthwaite
 from missreg._results.record import Record
-from missreg._results.results import Results
+from missreg._results.results import OLSResults, Results
 from missreg._results.summary import Fact
 from missreg._results.tables import TextTable, number
 from missreg._types import Array
@@ -123,6 +123,9 @@ class GroupedResults(Results):
             index = pd.Index(names, name=factor)
         differences = np.array([rows[s + j] - rows[s + i] for s in starts for i, j in pairs])
         return self._contrast_table(index, differences, alpha)
+
+    def _may_nest(self, other: Any) -> bool:
+        return type(other) in (type(self), OLSResults)
 
     def _model_facts(self) -> list[Fact]:
         method = self._values["method"]

@@ -122,8 +122,8 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
         Each has ``params``, and ``cov_params()`` or at least ``bse``. With only ``bse``, tests of
         several coefficients are NaN.
     df_complete : float, optional
-        The degrees of freedom with complete data. The default is the fits' ``df_satterthwaite`` or
-        ``df_resid``, or else infinite.
+        The degrees of freedom with complete data. The default is what the fits' own t-tests use, or
+        else infinite.
 
     Returns
     -------
@@ -154,7 +154,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
     if not all(getattr(fit, "converged", True) for fit in fits) or not np.isfinite(values).all():
         raise MissregError("Some of the fits did not converge. Refit them before pooling.")
     if df_complete is None:
-        own = [getattr(f, "df_satterthwaite", getattr(f, "df_resid", np.inf)) for f in fits]
+        own = [_complete_df(fit) for fit in fits]
         df_complete = np.mean(
             [np.broadcast_to(df, len(names))[o] for df, o in zip(own, orders, strict=True)], axis=0
         )
@@ -173,9 +173,17 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
     )
 
 
+def _complete_df(fit: Any) -> Any:
+    # statsmodels' df_resid_inference is what clustering leaves.
+    found = (getattr(fit, n, None) for n in ("df_resid_inference", "df_satterthwaite", "df_resid"))
+    return next((df for df in found if df is not None), np.inf)
+
+
 def _covariance(fit: Any) -> Array:
     if hasattr(fit, "cov_params"):
         return np.atleast_2d(np.asarray(fit.cov_params(), dtype=float))
+    if not hasattr(fit, "bse"):
+        raise MissregError("These fits have no standard errors, so Rubin's rules cannot pool them.")
     errors = np.ravel(fit.bse).astype(float)
     return np.where(np.eye(len(errors)), errors**2, np.nan)
 

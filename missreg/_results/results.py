@@ -70,6 +70,8 @@ class Results(MissingDataMethods, Keepable):
         self.converged = record.converged
         self.convergence_rate = record.rate
         self.cov_type = record.cov_type
+        if isinstance(freedom, SmallSample):
+            self.df_resid_inference = freedom.df  # statsmodels' name, by which pool finds it
 
     @property
     def scale(self) -> float:
@@ -197,7 +199,7 @@ class Results(MissingDataMethods, Keepable):
         -------
         lr_stat, p_value, df_diff : float
         """
-        if type(restricted) is not type(self):
+        if not self._may_nest(restricted):
             raise MissregError("compare_lr_test needs another missreg fit of the same kind.")
         self._require_likelihood("A likelihood-ratio test")
         llf, df = self._engine.restricted_llf(restricted._engine)
@@ -256,6 +258,9 @@ class Results(MissingDataMethods, Keepable):
         for name in self._frames_to_save():
             self._frame(name)
         return {"record": vars(self._record), **self._engine.state(rows)}
+
+    def _may_nest(self, other: Any) -> bool:
+        return type(other) is type(self)
 
     def _row_df(self, exog: Any) -> Array | None:
         if self._freedom is None:

@@ -34,10 +34,10 @@ def search(
     problem, count = Mixture(x, y, weight, fixed, equal), len(fixed.weights)
     rows = np.lexsort(np.nan_to_num(np.column_stack([x, y])).T[-2:])  # row order must not matter
     rows = rows[:: 1 + len(rows) // (TRIAL_ROWS * count)]
-    whole, rough_settings = (
-        len(rows) == len(y),
-        Settings(min(200, settings.maxiter), 0.01, settings.accelerate),
-    )
+    whole = len(rows) == len(y)
+    # The information costs the square of the parameters, so a large trial puts it off.
+    slow = max(settings.slow, problem.size)
+    rough_settings = Settings(min(200, settings.maxiter), 0.01, settings.accelerate, slow)
     x, y, weight = x[rows], y[rows], weight[rows] * weight.sum() / weight[rows].sum()
     trial, reached = Mixture(x, y, weight, fixed, equal), []
     seen: dict[bytes, Solution | None] = {}

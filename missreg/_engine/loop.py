@@ -24,6 +24,7 @@ class Settings:
     maxiter: int = 10_000
     tol: float = 1e-7  # distance from the optimum, in standard errors
     accelerate: bool = True
+    slow: int = SLOW
 
     def __post_init__(self) -> None:
         require_count("maxiter", self.maxiter, 0)
@@ -79,7 +80,7 @@ def maximize(
     With `verify` false, a climb that ends quickly is taken on trust, which suits resampling.
     """
     climber = _Climber(problem, start)
-    look_below, look_at = settings.tol / 2, SLOW if settings.accelerate else np.inf
+    look_below, look_at = settings.tol / 2, settings.slow if settings.accelerate else np.inf
     best, idle = np.inf, 0
     while True:
         steps = len(climber.path) - 1
@@ -92,7 +93,7 @@ def maximize(
         if not (last or steps >= look_at or (steps and length < look_below)):
             climber.advance(settings.accelerate)
             continue
-        if not verify and steps < SLOW and length < look_below:
+        if not verify and steps < settings.slow and length < look_below:
             return climber.solution(None, length, True)
         progress.update(f"step {steps}, computing the information")
         curvature = climber.curvature()

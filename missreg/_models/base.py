@@ -163,12 +163,10 @@ class Model:
             if lost := tables.total(partial(_rows_with_but_without, own, name)):
                 raise MissregError(
                     f"The response {response.name} is computed from the covariate {name!r}, which "
-                    "is "
-                    f"missing in {lost:,} rows that have {listing(own)}. Those rows would be lost, "
-                    f"which can bias the fit. Make {own[0]!r} itself the response: with {name!r} "
-                    "as "
-                    "a term, a change score has the same coefficients but that one. Or pass "
-                    "missing='drop'."
+                    f"is missing in {lost:,} rows that have {listing(own)}. Those rows would be "
+                    f"lost, which can bias the fit. Make {own[0]!r} itself the response: with "
+                    f"{name!r} as a term, a change score has the same coefficients but that one. "
+                    "Or pass missing='drop'."
                 )
 
     def _survey(self, data: ModelData) -> ModelData:

@@ -83,8 +83,7 @@ class Multinomial:
         if unknown := cells[np.isnan(found["params"])].tolist():
             message = (
                 f"The probability of {listing(unknown)} is not identified, so it is NaN: it is "
-                "seen "
-                "only in a group with others. Merge those levels."
+                "seen only in a group with others. Merge those levels."
             )
             said.append(warn(message))
         if zero := cells[found["params"] == 0].tolist():

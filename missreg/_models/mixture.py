@@ -21,7 +21,7 @@ from missreg._models import notes
 from missreg._models.columns import normal_assembly
 from missreg._models.linear import OLS
 from missreg._results.mixture import MixtureResults
-from missreg._results.reporting import report
+from missreg._results.reporting import report, spread_names, spreads
 from missreg._types import Array
 
 
@@ -204,7 +204,7 @@ class MixtureModel:
         selection: pd.DataFrame,
         said: list[str],
     ) -> MixtureResults:
-        best, (i, j) = problem.unpack(solution.point.params), np.tril_indices(problem.d, -1)
+        best = problem.unpack(solution.point.params)
         order = np.arange(len(best.weights))
         free = [c for c in order.tolist() if c not in self._fixed]
         order[free] = np.array(free, int)[
@@ -213,11 +213,8 @@ class MixtureModel:
 
         def quantities(params: Array) -> Array:
             parts = self._on_user_scale(problem.unpack(params).take(order))
-            sd = np.sqrt(np.einsum("cjj->cj", parts.covariances))
-            correlations = parts.covariances[:, i, j] / sd[:, i] / sd[:, j]
-            return np.column_stack(
-                [parts.weights, parts.coefficients.reshape(len(sd), -1), sd, correlations]
-            ).ravel()
+            means = parts.coefficients.reshape(len(order), -1)
+            return np.column_stack([parts.weights, means, spreads(parts.covariances)]).ravel()
 
         columns = self._columns
         labels = (
@@ -225,10 +222,7 @@ class MixtureModel:
             if self._regression is None
             else self._regression.exog_names
         )
-        labels = ["weight", *labels, *(f"sd({name})" for name in columns)]
-        labels += [
-            f"corr({columns[b]}, {columns[a]})" for a, b in zip(i.tolist(), j.tolist(), strict=True)
-        ]
+        labels = ["weight", *labels, *spread_names(columns)]
         names = pd.Index([f"{label}[{c}]" for c in range(len(order)) for label in labels])
         slopes = jacobian(quantities, solution.point.params, np.full(problem.size, 1e-4))
         slopes[np.abs(slopes).max(axis=1) < 1e-9 * np.abs(quantities(solution.point.params))] = 0.0

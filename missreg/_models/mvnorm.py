@@ -22,7 +22,7 @@ from missreg._inference.solving import solve
 from missreg._models import notes
 from missreg._models.columns import normal_assembly
 from missreg._results.plain import NormalResults
-from missreg._results.reporting import report
+from missreg._results.reporting import report, spread_names, spreads
 from missreg._types import Array
 
 
@@ -57,22 +57,17 @@ class MultivariateNormal:
         (link,), scale = assembly.chain.links, assembly.chain.scale
         assert isinstance(link, NormalLink)
         columns, path = link.responses, scale.to_user(solution.path)
-        i, j = np.tril_indices(len(columns), -1)
 
         def quantities(user: Array) -> Array:
             means, covariance, _ = normal_moments(link, user)
-            sd = np.sqrt(np.diag(covariance))
-            return np.concatenate([means[:, 0], sd, covariance[i, j] / sd[i] / sd[j]])
+            return np.concatenate([means[:, 0], spreads(covariance)])
 
         own = [slopes for _, _, slopes in normal_quantities(link, path[-1])]
         slopes = np.vstack(
             [part[rows] for rows in (slice(1), slice(1, 2), slice(2, None)) for part in own]
         )
         slopes = slopes @ block_diag(*(equation.matrix for equation in link.equations))
-        names = [f"{kind}({name})" for kind in ("mean", "sd") for name in columns]
-        names += [
-            f"corr({columns[b]}, {columns[a]})" for a, b in zip(i.tolist(), j.tolist(), strict=True)
-        ]
+        names = [f"mean({name})" for name in columns] + spread_names(columns)
         found = report(
             solution,
             pd.Index(names),
@@ -90,7 +85,7 @@ class MultivariateNormal:
                 )
             )
         mean, sd, pairs = np.split(found["params"], [len(columns), 2 * len(columns)])
-        correlation = np.eye(len(columns))
+        correlation, (i, j) = np.eye(len(columns)), np.tril_indices(len(columns), -1)
         correlation[i, j] = correlation[j, i] = pairs
         values = {
             "mean": pd.Series(mean, columns),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from missreg._results.estimates import Estimates
 from missreg._results.keeping import Keepable
-from missreg._results.summary import facts_table, gaps_table, progress_facts
+from missreg._results.summary import estimation_facts, facts_table, gaps_table
 from missreg._results.tables import Report, TextTable, number
 from missreg._types import Array
 
@@ -77,8 +77,8 @@ class PlainResults(Estimates, Keepable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        left = [("Std. errors", {"louis": "Louis", "sem": "SEM"}.get(self.cov_type, self.cov_type))]
-        left += progress_facts(self.converged, len(self.history) - 1, self.convergence_rate)
+        steps = len(self.history) - 1
+        left = estimation_facts(self.cov_type, self.converged, steps, self.convergence_rate)
         facts = {"Rows used": (self.nobs, ",.0f"), "Log-Likelihood": (self.llf, ".3f")}
         facts |= {"AIC": (self.aic, ".1f"), "BIC": (self.bic, ".1f")}
         right = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -47,3 +48,16 @@ def report(
 def withhold_errors(found: dict[str, Any], which: Array) -> None:
     """For quantities that are unidentified, fixed, or at a boundary."""
     found["fmi"][which] = found["covariance"][which] = found["covariance"][:, which] = np.nan
+
+
+def spread_names(columns: Sequence[str]) -> list[str]:
+    """The labels of `spreads`."""
+    pairs = [f"corr({b}, {a})" for i, a in enumerate(columns) for b in columns[:i]]
+    return [*(f"sd({name})" for name in columns), *pairs]
+
+
+def spreads(covariance: Array) -> Array:
+    """The SDs and then the correlations, of one covariance matrix or of each in a stack."""
+    sd = np.sqrt(np.einsum("...jj->...j", covariance))
+    i, j = np.nonzero(np.tri(sd.shape[-1], k=-1, dtype=bool))
+    return np.concatenate([sd, covariance[..., i, j] / sd[..., i] / sd[..., j]], axis=-1)

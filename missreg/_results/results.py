@@ -20,9 +20,9 @@ from missreg._results.record import Record
 from missreg._results.summary import (
     Fact,
     coefficient_table,
+    estimation_facts,
     facts_table,
     gaps_table,
-    progress_facts,
 )
 from missreg._results.tables import Report, TextTable, number
 from missreg._types import Array
@@ -232,8 +232,7 @@ class Results(MissingDataMethods, Keepable):
         left = [
             ("Dep. Variable", self.model.endog_names),
             *self._model_facts(),
-            ("Std. errors", {"louis": "Louis", "sem": "SEM"}.get(self.cov_type, self.cov_type)),
-            *progress_facts(self.converged, record.steps, self.convergence_rate),
+            *estimation_facts(self.cov_type, self.converged, record.steps, self.convergence_rate),
         ]
         left += [("Df Model", f"{self.df_model:,.0f}"), ("Df Residuals", f"{self.df_resid:,.0f}")]
         right = [

@@ -20,10 +20,11 @@ def facts_table(title: str, left: Sequence[Fact], right: Sequence[Fact]) -> Text
     return TextTable(rows, "lrlr", header=False, title=title)
 
 
-def progress_facts(converged: bool, steps: int, rate: float) -> list[Fact]:
+def estimation_facts(cov_type: str, converged: bool, steps: int, rate: float) -> list[Fact]:
+    errors = ("Std. errors", {"louis": "Louis", "sem": "SEM"}.get(cov_type, cov_type))
     taken = f"{steps:,} step{'s' * (steps != 1)}"
     verdict = ("Converged", f"yes, in {taken}" if converged else f"NO, after {taken}")
-    return [verdict] if math.isnan(rate) else [verdict, ("EM rate", f"{rate:.3f}")]
+    return [errors, verdict] + ([] if math.isnan(rate) else [("EM rate", f"{rate:.3f}")])
 
 
 def coefficient_table(

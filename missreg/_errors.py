@@ -4,8 +4,12 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_SILENCED = ContextVar("silenced", default=False)
 
 
 class MissregError(ValueError):
@@ -28,8 +32,23 @@ class ConvergenceWarning(MissregWarning):
     """A fit stopped short of the accuracy asked for."""
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back the package's own warnings, in this thread alone.
+
+    The process's warning filters are shared by all threads, so they are never touched.
+    """
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[MissregWarning] = MissregWarning) -> str:
     """Warn at the user's own line, and return the message so that a summary can repeat it."""
+    if _SILENCED.get():
+        return message
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "missreg":

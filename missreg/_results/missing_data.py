@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missreg._errors import MissregError, MissregWarning, warn
+from missreg._errors import MissregError, silenced, warn
 from missreg._formula.coding import parse_hypothesis
 from missreg._frame.table import Table
 from missreg._results.estimates import Estimates, quantile
@@ -264,9 +263,7 @@ class MissingDataMethods(Estimates):
         )
 
     def _analyse(self, table: Table) -> Any:
-        with warnings.catch_warnings(
-            action="ignore", category=MissregWarning
-        ):  # given once already
+        with silenced():  # the fit has given its warnings already
             fit = self._engine.analyse(table, self.cov_type)
         if not fit.converged or not fit.params.index.equals(self._names):
             raise MissregError("Its fit does not converge, or has lost a level.")

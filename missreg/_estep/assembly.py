@@ -158,11 +158,15 @@ class Assembly:
     def llf_shift(self) -> float:
         """What standardising the observed reals took from the log-likelihood."""
         pairs = zip(self.design.variables, self.coverage.observed, strict=True)
-        spread = self.design.space.centre_and_spread
-        normal = {
+        return -sum(count * self.log_spreads.get(v.code, 0.0) for v, count in pairs)
+
+    @cached_property
+    def log_spreads(self) -> dict[str, float]:
+        """The log of the SD by which each normal variable was standardised, by its code."""
+        normal = [
             v for s in self.specs if s.family is None for v in s.variables if not v.categorical
-        }
-        return -sum(count * np.log(spread(v)[1]) for v, count in pairs if v in normal)
+        ]
+        return {v.code: np.log(self.design.space.centre_and_spread(v)[1]) for v in normal}
 
     def problem(
         self, params: Array, plan: Plan, exact: bool = False, table: Table | None = None

@@ -24,8 +24,10 @@ from missreg._frame.table import Table
 from missreg._inference.covariate_table import covariate_table
 from missreg._inference.prediction import Moments, covariate_expressions, predict
 from missreg._inference.profile import matrix_root, profile_limits
+from missreg._inference.row_likelihood import row_log_likelihoods
 from missreg._inference.solving import solve
 from missreg._models.completer import Completer
+from missreg._results.record import Record
 from missreg._types import Array
 
 
@@ -41,6 +43,8 @@ class Optimum:
 
 class ChainEngine(Completer):
     """Holds a fresh `optimum` with its `solution`, or else the `saved` state of one."""
+
+    record: Record  # what the fit reported; its results set this
 
     def __init__(
         self,
@@ -116,6 +120,10 @@ class ChainEngine(Completer):
 
     def response(self) -> Array:
         return self.model._statement.formula.response.expression.evaluate(self._table(None)).values
+
+    def llf_obs(self) -> pd.Series:
+        optimum = self.optimum
+        return row_log_likelihoods(self.assembly, optimum.params, optimum.plan, self.record.llf)
 
     def _table(self, data: Any, extra: Sequence[Expression] = ()) -> Table:
         """New rows, or the fitted ones."""

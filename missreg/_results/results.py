@@ -31,6 +31,8 @@ from missreg._types import Array
 class Engine(Protocol):
     """The numerical side of a fit, for whatever is computed after it."""
 
+    record: Record
+
     def frame(self, name: str) -> pd.DataFrame: ...
 
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]: ...
@@ -38,6 +40,8 @@ class Engine(Protocol):
     def design(self, data: Any) -> Array: ...
 
     def response(self) -> Array: ...
+
+    def llf_obs(self) -> pd.Series: ...
 
     def profile(self, deviances: Array) -> Array: ...
 
@@ -62,6 +66,7 @@ class Results(MissingDataMethods, Keepable):
             record.effects,
         )
         self._record, self._engine = record, engine
+        engine.record = record
         self.model = model
         self.llf = record.llf
         self.nobs = record.nobs
@@ -77,6 +82,11 @@ class Results(MissingDataMethods, Keepable):
     def scale(self) -> float:
         """The residual variance."""
         return self._record.values["scale"]
+
+    @property
+    def llf_obs(self) -> pd.Series:
+        """Each fitted row's share of `llf`, weight included; in a mixed model, each subject's."""
+        return self._engine.llf_obs()
 
     @property
     def aic(self) -> float:

@@ -9,6 +9,7 @@ from math import prod
 
 import numpy as np
 
+from missreg._chain.empty_cells import EmptyCells
 from missreg._chain.expansion import Values, gaps_in, source_values
 from missreg._chain.features import Sources
 from missreg._chain.rules import LinkSpec, parents
@@ -120,11 +121,15 @@ def _coded(term: Term, sources: Sources) -> Mapping[str, str]:
     return {factor.expression.label: sources.of(factor).key for factor in coded}
 
 
-def check_seen(coverage: Coverage, specs: Sequence[LinkSpec], sources: Sources) -> None:
+def check_seen(
+    coverage: Coverage, specs: Sequence[LinkSpec], sources: Sources, empty_cells: EmptyCells
+) -> None:
     """Refuse coefficients that only the shape of a distribution could identify."""
     (outcome,) = (spec for spec in specs if spec.role == "response")
     for term in outcome.terms:
         seen = coverage.cells.get(term_name(term))
+        if seen is not None and not seen.all():
+            seen = seen | empty_cells.of_levels(term)  # no missing value is to blame for these
         if seen is not None and not seen.all():
             coded = _coded(term, sources)
             cell = list(product(*(sources.all[k].levels or () for k in coded.values())))

@@ -11,6 +11,7 @@ import numpy as np
 from missreg import _limits
 from missreg._chain.basis import explaining_columns, independent_columns
 from missreg._chain.chain import Chain, Link
+from missreg._chain.empty_cells import EmptyCells
 from missreg._chain.features import Sources, Space
 from missreg._chain.links import LogitLink, NormalLink
 from missreg._chain.outcome import OutcomeLink
@@ -60,16 +61,26 @@ class Design:
             np.vstack([m, np.zeros((self.width - len(m), m.shape[1]))]) for m in matrices
         ]
 
-    def choose_columns(self, gram: Array) -> list[list[int]]:
-        """Each link's independent predictors. Only in a link of our making may one be dropped."""
+    def choose_columns(self, gram: Array, empty_cells: EmptyCells) -> list[list[int]]:
+        """Each link's independent predictors.
+
+        A link of our making may lose any column, the formula only those that empty cells explain,
+        and a stated link none.
+        """
         kept: dict[int, list[int]] = {}
         # The user's own formulas go first, so that an error speaks of their terms.
         for i in sorted(range(len(self.specs)), key=lambda i: self.specs[i].role != "response"):
             names = self.codings[i].names
             matrix = self.matrices[i][:, : len(names)]
             kept[i] = independent_columns(matrix, gram)
-            if len(kept[i]) < len(names) and self.specs[i].role in ("response", "stated"):
-                raise collinearity_error(matrix, names, kept[i], gram)
+            role = self.specs[i].role
+            if len(kept[i]) == len(names) or role not in ("response", "stated"):
+                continue
+            excused = {}
+            if role == "response" and kept[i]:
+                excused = empty_cells.open_directions(matrix, kept[i])
+            if collinear := [j for j in range(len(names)) if j not in [*kept[i], *excused]]:
+                raise collinearity_error(matrix, names, kept[i], collinear[0], gram)
         return [kept[i] for i in range(len(self.specs))]
 
     def chain(self, kept: Sequence[list[str]]) -> Chain:
@@ -118,10 +129,12 @@ class Design:
 
 
 def collinearity_error(
-    matrix: Array, names: Sequence[str], kept: Sequence[int], gram: Array
+    matrix: Array, names: Sequence[str], kept: Sequence[int], first: int, gram: Array
 ) -> MissregError:
-    first = next(j for j in range(len(names)) if j not in kept)
-    others = [names[j] for j in explaining_columns(matrix[:, :first], matrix[:, first], gram)]
+    """Say which of the `kept` columns before it make up the column `first`."""
+    earlier = [j for j in kept if j < first]
+    explaining = explaining_columns(matrix[:, earlier], matrix[:, first], gram)
+    others = [names[earlier[j]] for j in explaining]
     if others:
         return MissregError(
             f"{names[first]!r} is collinear with {listing(others)}: it is a linear combination "

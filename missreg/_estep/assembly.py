@@ -13,6 +13,8 @@ from missreg._chain.basis import explaining_columns, independent_columns
 from missreg._chain.chain import Chain, Statistics
 from missreg._chain.coverage import Coverage, check_seen, measure
 from missreg._chain.design import Design, check_size
+from missreg._chain.empty_cells import EmptyCells
+from missreg._chain.estimability import Estimability
 from missreg._chain.expansion import Expander
 from missreg._chain.features import Sources
 from missreg._chain.links import Collapse, NormalLink
@@ -65,11 +67,12 @@ class Assembly:
         last = self.design.outcome.family is not None and self.position == len(specs) - 1
         gappy = [v for v in self.design.variables[: -1 if last else None] if v.gaps]
         self.blocker = Blocker(Expander(self.design, gappy))
+        self._empty_cells = EmptyCells(self.design.outcome.terms, self.design.space, data)
         self._exact: dict[bool, Parts[list[Block]]] = {}
         self._censuses: dict[bool, tuple[Array, list[float], list[str]]] = {}
         if choices is None and self.has_response:
             self._check_rows()
-            check_seen(self.coverage, specs, self.sources)
+            check_seen(self.coverage, specs, self.sources, self._empty_cells)
 
     @property
     def has_response(self) -> bool:
@@ -122,10 +125,42 @@ class Assembly:
     def choices(self) -> Choices:
         if self._choices is not None:
             return self._choices
-        kept = self.design.choose_columns(self.pilot.gram.sum(axis=0))
+        kept = self.design.choose_columns(self.pilot.gram.sum(axis=0), self._empty_cells)
         names = [[c.names[j] for j in k] for c, k in zip(self.design.codings, kept, strict=True)]
         self._check_cells()
         return Choices(dict(self.design.space.standardisers), names)
+
+    @property
+    def columns(self) -> list[str]:
+        """The formula's columns that are fitted: all of `coding.names`, unless cells are empty."""
+        return self.choices.columns[self.position] if self.has_response else []
+
+    @property
+    def written_design(self) -> Array:
+        """All of the formula's columns in terms of the features, (features, coding.names)."""
+        return self.design.matrices[self.position][:, : len(self.coding.names)]
+
+    @cached_property
+    def estimability(self) -> Estimability:
+        """What the design's empty cells leave undetermined."""
+        design, columns = self.written_design, set(self.columns)
+        fitted = [j for j, name in enumerate(self.coding.names) if name in columns]
+        directions = np.empty((design.shape[1], 0))
+        if len(fitted) < design.shape[1]:
+            by_column = self._empty_cells.open_directions(design, fitted)
+            directions = np.column_stack(list(by_column.values()))
+        return Estimability.of(np.array(fitted), np.linalg.norm(design, axis=0), directions)
+
+    def fitted_matrix(self, table: Table) -> Array:
+        """The fitted `columns` of these rows. A row that falls in an empty cell is refused."""
+        matrix, estimability = self.coding.matrix(table), self.estimability
+        if outside := np.count_nonzero(estimability.components(matrix).any(axis=1)):
+            names = np.array(self.coding.names)[estimability.coefficient_limits() != 0]
+            raise MissregError(
+                f"{outside:,} rows need {listing(names.tolist())}, which is not estimable: no "
+                "fitted row is in their cell. Merge levels, or simplify the term."
+            )
+        return matrix[:, estimability.fitted]
 
     @cached_property
     def chain(self) -> Chain:
@@ -143,12 +178,12 @@ class Assembly:
     def coefficients(self) -> slice:
         """Where the user's coefficients sit among the parameters."""
         start = self.chain.span_of(self.outcome).start
-        return slice(start, start + len(self.coding.names))
+        return slice(start, start + len(self.columns))
 
     @cached_property
     def combinations(self) -> Array:
         """The derivative of the user's coefficients with respect to the internal parameters."""
-        k = len(self.coding.names)
+        k = len(self.columns)
         matrix = np.zeros((k, self.chain.size))
         if k:
             matrix[:, self.coefficients] = self.outcome.equations[0].matrix[:k, :k]
@@ -218,12 +253,17 @@ class Assembly:
             self.start()
         except Collapse as collapse:
             raise self.explain(collapse) from None
+        if left_out := [name for name in self.coding.names if name not in self.columns]:
+            raise MissregError(
+                f"{listing(left_out)} is not estimable, since the design has an empty cell. Merge "
+                "levels, or simplify the term."
+            )
 
     def has_constant(self, expected: Statistics) -> bool:
         """Whether the formula's columns add up to a constant, with or without an intercept."""
         if "Intercept" in self.coding.terms:
             return True
-        k = len(self.coding.names)
+        k = len(self.columns)
         columns = np.column_stack([self.outcome.design[:, :k], np.eye(self.design.width)[0]])
         return len(independent_columns(columns, expected.gram.sum(axis=0))) == k
 

@@ -32,4 +32,4 @@ def row_influence(assembly: Assembly, params: Array, plan: Plan, covariance: Arr
         changes[block.origin] = (
             pull @ mixture.average(scores.of_components(mixture)) * mixture.weight / kept
         ).T
-    return changes
+    return assembly.estimability.widen(changes)

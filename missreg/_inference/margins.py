@@ -25,9 +25,10 @@ def average_effects(
     """
     if not isinstance(assembly.outcome, OutcomeLink):
         return assembly.chain.scale.to_user(params)[assembly.coefficients], assembly.combinations
-    binary = np.zeros(len(assembly.coding.names), dtype=bool)
+    binary = np.zeros(len(assembly.columns), dtype=bool)
     if dummy:
         binary = assembly.data.tables.total(partial(_other_values, assembly.coding.matrix)) == 0
+        binary = binary[assembly.estimability.fitted]
     link, span = assembly.outcome, assembly.coefficients
     coefficients = assembly.chain.scale.to_user(params)[span]
     scores, blocks = assembly.scores(params, plan), assembly.row_blocks(params, plan)

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from missreg._chain.chain import Chain
+from missreg._chain.estimability import Estimability
 from missreg._chain.expansion import Expander, Values, gaps_in, source_values
-from missreg._chain.outcome import LOWER, OFFSET, UPPER
+from missreg._chain.outcome import LOWER, OFFSET, UPPER, Predictor
 from missreg._errors import MissregError, listing, warn
 from missreg._estep.assembly import Assembly
-from missreg._estep.louis import Scores
+from missreg._estep.louis import Mixture, Scores
 from missreg._estep.posterior import Posterior, condition, covariance_times
 from missreg._estep.sample import EXACT, QUADRATURE, SAMPLED, Blocker, Plan
 from missreg._formula.expression import Expression
@@ -67,16 +68,24 @@ def covariate_values(assembly: Assembly, table: Table) -> tuple[Table, Array, Va
 
 
 def predict(
-    assembly: Assembly, params: Array, covariance: Array | None, table: Table, linear: bool = False
+    assembly: Assembly,
+    params: Array,
+    covariance: Array | None,
+    estimability: Estimability,
+    table: Table,
+    linear: bool = False,
 ) -> Moments:
     """An E-step in which the response is one more missing value, and auxiliaries play no part.
 
-    With `linear`, the mean is that of a non-normal response's linear predictor.
+    With `linear`, the mean is that of a non-normal response's linear predictor. A row whose
+    predictor is not estimable is NaN, and one that is separated gets its limit, without an error.
     """
     out = np.full((3, len(table)), np.nan)
+    undetermined = np.zeros(len(table), dtype=bool)
     if (between := _between_levels(assembly, table)).any():
-        out[:, between] = _direct(assembly, params, covariance, table.where(between), linear)
-        rest = predict(assembly, params, covariance, table.where(~between), linear)
+        fit = (assembly, params, covariance, estimability)
+        out[:, between] = _direct(*fit, table.where(between), linear)
+        rest = predict(*fit, table.where(~between), linear)
         out[:, ~between] = rest.mean, rest.mean_variance, rest.variance
         return Moments(*out)
     table, places, values = covariate_values(assembly, table)
@@ -95,20 +104,53 @@ def predict(
         kinds = (EXACT, QUADRATURE, SAMPLED)
         for block in blocker.blocks(table, PLAN, kinds, filler, chain.size + design.width, values):
             rows, posterior = places[block.origin], condition(block, scores.density)
+            mixture, errors = scores.mixture(posterior), covariance is not None
+            limits = _predictor_limits(assembly, estimability, mixture)
             if normal:
-                mean, variance, slope = _normal(assembly, scores, posterior, covariance is not None)
+                mean, variance, slope = _normal(assembly, scores, posterior, mixture, errors)
             else:
-                mean, variance, slope = _other(scores, posterior, linear, covariance is not None)
+                mean, variance, slope = _other(scores, mixture, limits, linear, errors)
             out[0, rows], out[2, rows] = mean, variance
             if covariance is not None:
                 own = covariance[: chain.size, : chain.size]
                 out[1, rows] = np.einsum("pn,pn->n", slope, own @ slope)
-    if lost := np.isnan(out[0, places]).sum():
+            if limits.any():
+                undetermined[rows] = mixture.average(np.isnan(limits)) > 0
+                at_limit = mixture.average(limits == 0) < 1e-6
+                out[1, rows[at_limit | np.isinf(mean)]] = np.nan
+    out[:, undetermined] = np.nan
+    _warn_of_undetermined(undetermined)
+    if lost := np.count_nonzero(np.isnan(out[0, places]) & ~undetermined[places]):
         warn(
             f"{lost:,} rows have no finite mean over the values that their gaps may hold, so they "
             "are NaN. Fill in their covariates, or predict with which='linear'."
         )
     return Moments(*out)
+
+
+def _predictor_limits(assembly: Assembly, estimability: Estimability, mixture: Mixture) -> Array:
+    """`Estimability.limits` of the linear predictor, for each completion that a row may have."""
+    limits = np.zeros(len(mixture.owner))
+    if not estimability.is_complete:
+        possible = mixture.share > 1e-7  # less is the rounding error of a probability of zero
+        features = mixture.mean[: assembly.design.width, possible]
+        limits[possible] = estimability.limits(features.T @ assembly.written_design)
+    return limits
+
+
+def _warn_of_undetermined(undetermined: Array) -> None:
+    if count := np.count_nonzero(undetermined):
+        warn(
+            f"{count:,} rows need a coefficient that is not estimable, so their predictions are "
+            "NaN. The summary's notes name it."
+        )
+
+
+def _mean_terms(predictor: Predictor, eta: Array, limits: Array) -> Array:
+    """The response's mean and its two derivatives, (3, n), at the predictors `eta + limits`."""
+    terms = np.array(predictor.family.mean(eta + limits, predictor.log_sd))
+    terms[1:, np.isinf(limits)] = 0.0
+    return terms
 
 
 def _between_levels(assembly: Assembly, table: Table) -> Array:
@@ -124,10 +166,16 @@ def _between_levels(assembly: Assembly, table: Table) -> Array:
 
 
 def _direct(
-    assembly: Assembly, params: Array, covariance: Array | None, table: Table, linear: bool
+    assembly: Assembly,
+    params: Array,
+    covariance: Array | None,
+    estimability: Estimability,
+    table: Table,
+    linear: bool,
 ) -> Array:
     """The moments of complete rows, which need only the formula."""
-    chain, matrix = assembly.chain, assembly.coding.matrix(table)
+    chain, written = assembly.chain, assembly.coding.matrix(table)
+    matrix, limits = written[:, estimability.fitted], estimability.limits(written)
     user, last = chain.scale.to_user(params[: chain.size]), chain.span_of(assembly.outcome).stop - 1
     offset = table.columns[OFFSET].values if OFFSET in table.columns else 0.0
     out = np.full((3, len(table)), np.nan)
@@ -135,23 +183,28 @@ def _direct(
     predictor = chain.density(params[: chain.size]).predictor
     if predictor is None:
         out[2] = np.exp(2 * user[last])
-    elif not linear:
-        out[0], by_eta, by_scale = predictor.family.mean(out[0].copy(), predictor.log_sd)
+    elif linear:
+        out[0] += limits
+    else:
+        with np.errstate(invalid="ignore"):
+            out[0], by_eta, by_scale = _mean_terms(predictor, out[0], limits)
         slope *= by_eta[:, None]
         slope[:, last] += by_scale
     if covariance is not None:
         own = covariance[: chain.size, : chain.size]
         out[1] = np.einsum("np,np->n", slope, slope @ own)
+    out[1, limits != 0] = np.nan
+    out[:, np.isnan(limits)] = np.nan
+    _warn_of_undetermined(np.isnan(limits))
     return out
 
 
 def _normal(
-    assembly: Assembly, scores: Scores, posterior: Posterior, errors: bool
+    assembly: Assembly, scores: Scores, posterior: Posterior, mixture: Mixture, errors: bool
 ) -> tuple[Array, ...]:
     """The derivative of a conditional mean is its conditional covariance with the score."""
     space, (response,) = assembly.design.space, assembly.design.outcome.variables
     (feature,), (centre, spread) = space.own_features(response), space.centre_and_spread(response)
-    mixture = scores.mixture(posterior)
     mean = centre + spread * mixture.average(mixture.mean[feature])
     if not errors:
         return mean, np.array(np.nan), np.empty(0)
@@ -168,12 +221,14 @@ def _normal(
     )
 
 
-def _other(scores: Scores, posterior: Posterior, linear: bool, errors: bool) -> tuple[Array, ...]:
-    mixture, predictor = scores.mixture(posterior), scores.density.predictor
+def _other(
+    scores: Scores, mixture: Mixture, limits: Array, linear: bool, errors: bool
+) -> tuple[Array, ...]:
+    predictor = scores.density.predictor
     assert predictor is not None and mixture.eta is not None
-    terms = np.array([mixture.eta, np.ones_like(mixture.eta), np.zeros_like(mixture.eta)])
+    terms = np.array([mixture.eta + limits, np.ones_like(mixture.eta), np.zeros_like(mixture.eta)])
     if not linear:
-        terms = np.array(predictor.family.mean(mixture.eta, predictor.log_sd))
+        terms = _mean_terms(predictor, mixture.eta, limits)
         terms[np.isnan(terms) & (mixture.share < 1e-6)] = 0.0
         # A mean that rests on the far tail is infinite or nearly so, as for exp of a log-normal.
         size = np.abs(terms[0])

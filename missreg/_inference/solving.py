@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from missreg._chain.basis import independent_columns
+from missreg._chain.estimability import Estimability
 from missreg._chain.links import Collapse
 from missreg._chain.outcome import OutcomeLink
 from missreg._engine.information import Curvature
@@ -53,7 +54,9 @@ def solve(
         params = assembly.start()
         if start is not None:
             user = assembly.chain.scale.to_user(params)
-            user[assembly.coefficients] = start_values(start, assembly.coding.names)
+            user[assembly.coefficients] = start_values(
+                start, assembly.coding.names, assembly.estimability
+            )
             params = assembly.chain.scale.from_user(user)
         solved = _refine(assembly, params, settings, progress, plan)
         if not solved.solution.converged and settings.maxiter > SLOW:
@@ -64,7 +67,7 @@ def solve(
     for link, _ in assembly.chain.outcomes:
         _check_separation(assembly, link, solved)
     if solved.solution.converged:
-        require_identified(solved.solution.curvature, assembly.combinations, assembly.coding.names)
+        require_identified(solved.solution.curvature, assembly.combinations, assembly.columns)
     return solved
 
 
@@ -88,7 +91,7 @@ def _refine(
         first, earlier = earlier is None, solution.after(earlier)
         params, curvature = solution.point.params, solution.curvature
         assert curvature is not None
-        error, mc_error, finer = 0.0, np.zeros(len(assembly.coding.names)), plan
+        error, mc_error, finer = 0.0, np.zeros(len(assembly.columns)), plan
         if integrated or tilted:
             progress.update("checking the quadrature")
             error = _quadrature_error(problem, solution)
@@ -187,16 +190,22 @@ def _check_collapsing(assembly: Assembly, solution: Solution) -> None:
             raise Collapse(link, int(lost.argmax()), gram)
 
 
-def start_values(start: Any, names: Sequence[str]) -> Array:
+def start_values(
+    start: Any, names: Sequence[str], estimability: Estimability | None = None
+) -> Array:
+    """The user's value for each fitted column. One that is not estimable may be left as NaN."""
+    estimability = estimability or Estimability.everything(len(names))
     if isinstance(start, pd.Series | dict) and set(start.keys()) == set(names):
         start = [start[name] for name in names]
     try:
         values = np.asarray(start, dtype=float)
     except (TypeError, ValueError):
         values = np.empty(0)
+    if values.shape == (len(names),):
+        values = np.where(np.isnan(values) & estimability.in_empty_cells(), 0.0, values)
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise MissregError(f"start_params needs a finite number for each of {listing(names, 10)}.")
-    return values
+    return values[estimability.fitted]
 
 
 def require_identified(curvature: Curvature, combinations: Array, names: Sequence[str]) -> None:
@@ -234,10 +243,10 @@ def refit(assembly: Assembly, params: Array, plan: Plan, weights: Array) -> Arra
             problem, params, Settings(300, 1e-5 if verify else 1e-3), Progress(False), verify
         )
         if solution.curvature is not None:
-            require_identified(solution.curvature, assembly.combinations, assembly.coding.names)
+            require_identified(solution.curvature, assembly.combinations, assembly.columns)
     except (Collapse, MissregError):
         return None
-    k = len(assembly.coding.names)
+    k = len(assembly.columns)
     gram = solution.point.expected.gram.sum(axis=0)
     full_rank = not k or len(independent_columns(assembly.outcome.design[:, :k], gram)) == k
     return solution.point.params if solution.converged and full_rank else None

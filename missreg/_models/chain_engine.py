@@ -111,7 +111,8 @@ class ChainEngine(Completer):
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]:
         assembly, optimum = self.assembly, self.optimum
         table = self._table(data)
-        moments = predict(assembly, optimum.params, optimum.covariance if errors else None, table)
+        covariance = optimum.covariance if errors else None
+        moments = predict(assembly, optimum.params, covariance, self.record.estimable(), table)
         return replace(moments, variance=moments.variance * optimum.inflation), table.index
 
     def design(self, data: Any) -> Array:
@@ -165,11 +166,11 @@ class ChainEngine(Completer):
             if expression.code not in variables and gappy - modelled:
                 raise not_nested
         smaller = Assembly(data, specs, spare=ours.specs[ours.position].terms)
-        larger, k = smaller.design.spare, len(smaller.coding.names)
+        larger, k = smaller.design.spare, len(smaller.columns)
         assert larger is not None
-        both = np.hstack([larger, smaller.design.matrices[smaller.position][:, :k]])
+        both = np.hstack([larger, smaller.written_design])
         rank = len(independent_columns(both, smaller.pilot.gram.sum(axis=0)))
-        if rank > larger.shape[1] or (k == rank and not may_be_equal):
+        if rank > len(ours.columns) or (k == rank and not may_be_equal):
             raise not_nested
         return smaller, rank - k
 

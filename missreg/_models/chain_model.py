@@ -134,6 +134,7 @@ class ChainModel(Model):
             *self._data.notes,
             *notes.on_rows(assembly),
         ]
+        notes.mark_not_estimable(record, assembly.estimability)
         optimum = Optimum(solution.point.params, covariance, inflation, solved.plan)
         engine = self._engine(self, optimum, solution)
         engine.clusters = options.get("groups")
@@ -206,7 +207,7 @@ class ChainModel(Model):
         fmi = 1 - np.diag(complete) / np.diag(observed)
         counted = self._options["weighting"] == "freq_weights"
         _, nobs, whole = assembly.coverage.weights if counted else assembly.coverage.rows
-        k = len(self.exog_names)
+        k = len(assembly.columns)
         constant = assembly.has_constant(solution.point.expected)
         return Record(
             title=self._title,
@@ -235,7 +236,7 @@ class ChainModel(Model):
 
     def _uncounted(self) -> int:
         """statsmodels' AIC does not count the scale."""
-        return self._assembly.outcome.size - len(self.exog_names)
+        return self._assembly.outcome.size - len(self._assembly.columns)
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
         """What this kind of model reports beside its coefficients."""

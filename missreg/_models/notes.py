@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from missreg._chain.chain import Chain
+from missreg._chain.estimability import Estimability
 from missreg._chain.rules import LinkSpec
 from missreg._engine.loop import Solution
-from missreg._errors import listing
+from missreg._errors import DataWarning, listing, warn
 from missreg._estep.assembly import Assembly
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
@@ -47,6 +48,20 @@ def variable_rows(
             laws[Expression.of_column(name)] = "none, conditioned on"
     counts = {e: surveys[e.code] for e in laws}
     return [(e.label, s.gaps, s.gaps + s.observed, laws[e]) for e, s in counts.items()]
+
+
+def mark_not_estimable(record: Record, estimability: Estimability) -> None:
+    """Put what the data leave undetermined on the record, with a warning as its first note."""
+    if estimability.is_complete:
+        return
+    record.estimability = vars(estimability)
+    if names := np.array(record.names)[estimability.in_empty_cells()].tolist():
+        message = (
+            f"Not estimable: {listing(names)}. The design has an empty cell: a combination of "
+            "levels that never occurs, or a column that is zero in every row. The other "
+            "coefficients are fitted as usual. If the cell should have rows, check the data."
+        )
+        record.notes.insert(0, warn(message, DataWarning))
 
 
 def on_inference(record: Record, weighting: str | None) -> list[str]:

@@ -63,7 +63,8 @@ class OutcomeEngine(ChainEngine):
             table = table.with_columns({OFFSET: total_offset(parts)})
         lost = table.columns[OFFSET].missing if names else np.zeros(len(table), dtype=bool)
         covariance, out = optimum.covariance if errors else None, np.full((3, len(table)), np.nan)
-        found = predict(self.assembly, optimum.params, covariance, table.where(~lost), linear)
+        rows, estimability = table.where(~lost), self.record.estimable()
+        found = predict(self.assembly, optimum.params, covariance, estimability, rows, linear)
         out[:, ~lost] = found.mean, found.mean_variance, found.variance
         return Moments(*out), table.index
 
@@ -71,9 +72,13 @@ class OutcomeEngine(ChainEngine):
         return self.predict_outcome(data, errors, False, {})
 
     def margins(self, dummy: bool) -> tuple[Array, Array]:
-        """The average marginal effects and their covariance."""
+        """The average marginal effects and their covariance; NaN without a finite coefficient."""
         optimum = self.optimum
         effects, slopes = average_effects(self.assembly, optimum.params, optimum.plan, dummy)
+        estimability = self.record.estimable()
+        effects, slopes = estimability.widen(effects), estimability.widen(slopes.T).T
+        undetermined = estimability.coefficient_limits() != 0
+        effects[undetermined] = slopes[undetermined] = np.nan
         return effects, slopes @ optimum.covariance @ slopes.T
 
     def response(self) -> Array:
@@ -108,5 +113,5 @@ class OutcomeModel(ChainModel):
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
         assembly = self._assembly
-        scaled = assembly.outcome.size > len(self.exog_names)
+        scaled = assembly.outcome.size > len(assembly.columns)
         return {"scale": float(np.exp(2 * user[assembly.coefficients.stop])) if scaled else 1.0}

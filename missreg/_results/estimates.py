@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 from statsmodels.stats import contrast
+from statsmodels.stats.multitest import multipletests
 
-from missreg._errors import MissregError, nearest
+from missreg._chain.estimability import TOLERANCE, Estimability
+from missreg._errors import MissregError, listing, nearest, warn
 from missreg._formula.coding import parse_hypothesis
 from missreg._results.freedom import Freedom, variances
 from missreg._types import Array
@@ -28,7 +30,12 @@ def quantile(alpha: float, df: Array | None) -> Any:
 
 
 class Estimates:
-    """The part of a results object that statsmodels' users know by heart."""
+    """The part of a results object that statsmodels' users know by heart.
+
+    `params`, `covariance` and `freedom` cover the columns that `estimability` lists as fitted, and
+    hold one solution among many if it is not complete. Whatever is reported covers all the `names`,
+    and shows that solution only where it is unique.
+    """
 
     def __init__(
         self,
@@ -39,7 +46,10 @@ class Estimates:
         freedom: Freedom | None = None,
         terms: Mapping[str, Sequence[int]] | None = None,
         effects: Mapping[str, tuple[Sequence[Any], Array]] | None = None,
+        estimability: Estimability | None = None,
     ) -> None:
+        self._estimability = estimability or Estimability.everything(len(names))
+        self._limits = self._estimability.coefficient_limits()
         self._names = names if isinstance(names, pd.Index) else pd.Index(names)
         self._labels = [", ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in names]
         self._params, self._covariance = params, covariance
@@ -54,8 +64,8 @@ class Estimates:
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients."""
-        return self._series(self._params)
+        """The coefficients: infinite or NaN where they are separated or not estimable."""
+        return pd.Series(self._estimability.widen(self._params) + self._limits, self._names)
 
     @property
     def bse(self) -> pd.Series:
@@ -71,7 +81,8 @@ class Estimates:
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
         size, df = np.abs(self.tvalues.to_numpy()), self._df()
-        return self._series(2 * (stats.norm.sf(size) if df is None else stats.t.sf(size, df)))
+        tail = stats.norm.sf(size) if df is None else stats.t.sf(size, df)
+        return pd.Series(2 * tail, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald confidence intervals.
@@ -96,7 +107,10 @@ class Estimates:
         -------
         pandas.DataFrame
         """
-        return pd.DataFrame(self._covariance.copy(), self._names, self._names)
+        widen, undetermined = self._estimability.widen, self._limits != 0
+        covariance = widen(widen(self._covariance.T).T)
+        covariance[undetermined] = covariance[:, undetermined] = np.nan
+        return pd.DataFrame(covariance, self._names, self._names)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> contrast.ContrastResults:
         """Test each of some linear hypotheses on its own.
@@ -112,14 +126,21 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        rows, targets = parse_hypothesis(r_matrix, self._labels)
-        effect, sd = rows @ self._params, np.sqrt(variances(rows, self._covariance))
+        written, targets = parse_hypothesis(r_matrix, self._labels)
+        rows, limits = written[:, self._estimability.fitted], self._estimability.limits(written)
+        if undetermined := np.count_nonzero(limits):
+            warn(
+                f"{undetermined} of these {len(rows)} linear functions cannot be estimated, and "
+                f"have no standard error or test. {self._why_undetermined(written[limits != 0])}"
+            )
+        effect = self._effects_of(rows) + limits
+        sd = np.sqrt(np.where(limits == 0, variances(rows, self._covariance), np.nan))
         ratio = (effect - targets) / sd
         if not (self.use_t if use_t is None else use_t):
             return contrast.ContrastResults(
                 effect=effect, sd=sd, statistic=ratio, distribution="norm", df_denom=self.df_resid
             )
-        df: Any = self.df_resid if self._freedom is None else self._freedom.each(rows)
+        df: Any = self.df_resid if self._freedom is None else self._df(written)
         df = float(df[0]) if np.shape(df) == (1,) else df
         return contrast.ContrastResults(effect=effect, sd=sd, t=ratio, df_denom=df)
 
@@ -141,10 +162,14 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        rows, targets = _independent(*parse_hypothesis(r_matrix, self._labels))
-        count, covariance = len(rows), self._joint_covariance(rows)
+        written, targets = _independent(*parse_hypothesis(r_matrix, self._labels))
+        rows, count = written[:, self._estimability.fitted], len(written)
+        testable = not self._estimability.components(written).any()
+        if not testable:
+            warn(f"A Wald test is NaN. {self._why_undetermined(written)}")
+        covariance = self._joint_covariance(rows) if testable else np.full((count, count), np.nan)
         sd = np.sqrt(np.diag(covariance))
-        ratio, correlation = (rows @ self._params - targets) / sd, covariance / sd / sd[:, None]
+        ratio, correlation = (self._effects_of(rows) - targets) / sd, covariance / sd / sd[:, None]
         statistic: Any = np.nan
         if np.isfinite(correlation).all():
             if np.linalg.eigvalsh(correlation)[0] < 1e-14:
@@ -158,7 +183,9 @@ class Estimates:
             return contrast.ContrastResults(
                 statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
             )
-        df, factor = (self.df_resid, 1.0) if self._freedom is None else self._freedom.joint(rows)
+        df, factor = self.df_resid, 1.0
+        if self._freedom is not None:
+            df, factor = self._freedom.joint(rows) if testable else (np.nan, 1.0)
         return contrast.ContrastResults(F=factor * statistic / count, df_num=count, df_denom=df)
 
     def f_test(self, r_matrix: Any) -> contrast.ContrastResults:
@@ -184,6 +211,8 @@ class Estimates:
     ) -> contrast.WaldTestResults:
         """Test all the columns of each term together.
 
+        A term with empty cells is tested on its estimable part, with fewer degrees of freedom.
+
         Parameters
         ----------
         skip_single : bool
@@ -199,13 +228,14 @@ class Estimates:
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        identity = np.eye(len(self._params))
+        identity = np.eye(len(self._names))
         terms = [(name, identity[a:b]) for name, (a, b) in self._terms.items()]
         tests = [(name, rows) for name, rows in terms if len(rows) > 1 or not skip_single]
         for part in combine_terms or []:
             if not (found := [rows for name, rows in terms if part in name]):
                 raise MissregError(f"No term contains {part!r}. {nearest(part, self._terms)}")
             tests.append((part, np.vstack(found)))
+        tests = [(name, self._testable_part(rows)) for name, rows in tests]
         tests += extra_constraints or []
         table = []
         for _, hypothesis in tests:
@@ -249,10 +279,17 @@ class Estimates:
         if len(labels) != len(levels):
             raise MissregError(f"factor_labels needs {len(levels)} labels for {term_name}.")
         pairs = list(combinations(range(len(levels)), 2))
-        rows = np.zeros((len(pairs), len(self._params)))
+        rows = np.zeros((len(pairs), len(self._names)))
         rows[:, slice(*self._terms[term_name])] = [coding[j] - coding[i] for i, j in pairs]
         names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
-        frame = contrast.t_test_multi(self, rows, method, alpha, contrast_names=names)
+        frame = self.t_test(rows).summary_frame(xname=names)
+        pvalues = frame.iloc[:, 3].to_numpy()
+        tested = ~np.isnan(pvalues)
+        for each in [method] if isinstance(method, str) else method:
+            reject, adjusted = np.zeros(len(rows), dtype=bool), np.full(len(rows), np.nan)
+            if tested.any():
+                reject[tested], adjusted[tested] = multipletests(pvalues[tested], alpha, each)[:2]
+            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, reject
         return contrast.MultiCompResult(
             result_frame=frame,
             contrasts=rows,
@@ -274,13 +311,67 @@ class Estimates:
         return pd.DataFrame(columns | {"ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}, index)
 
     def _joint_covariance(self, rows: Array) -> Array:
-        return rows @ self._covariance @ rows.T
+        used = rows.any(axis=0)  # a NaN elsewhere does not matter
+        return rows[:, used] @ self._covariance[np.ix_(used, used)] @ rows[:, used].T
 
-    def _df(self) -> Array | None:
-        return None if self._freedom is None else self._freedom.each(np.eye(len(self._params)))
+    def _effects_of(self, rows: Array) -> Array:
+        """R b on the fitted columns. An estimate that is NaN spoils only the rows that use it."""
+        known = np.isfinite(self._params)
+        return np.where(rows[:, ~known].any(axis=1), np.nan, rows[:, known] @ self._params[known])
+
+    def _df(self, written: Array | None = None) -> Array | None:
+        """The df of each linear function, by default each coefficient; NaN if not estimable."""
+        if self._freedom is None:
+            return None
+        written = np.eye(len(self._names)) if written is None else written
+        estimable = ~self._estimability.components(written).any(axis=1)
+        df = np.full(len(written), np.nan)
+        df[estimable] = self._freedom.each(written[estimable][:, self._estimability.fitted])
+        return df
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._names, copy=True)
+        """A value for each fitted column as one for each coefficient; NaN if not estimable."""
+        wide = self._estimability.widen(np.asarray(values))
+        return pd.Series(np.where(self._limits == 0, wide, np.nan), self._names)
+
+    def _testable_part(self, rows: Array) -> Array:
+        """A term's hypotheses, less those that concern only empty cells.
+
+        Separated rows are evidence, so a term that has them is not tested as if it had none.
+        """
+        estimability = self._estimability
+        components = estimability.components(rows)
+        separated = (np.abs(components[:, estimability.empty :]) > TOLERANCE).any()
+        if separated or not components.any():
+            return rows
+        part = estimability.estimable_part(rows)
+        return part if len(part) else rows
+
+    def _why_undetermined(self, written: Array) -> str:
+        involved = written.any(axis=0) & (self._limits != 0)
+        names = listing(self._names[involved])
+        if self._estimability.is_separated:
+            return (
+                f"The cause is separation or an empty cell in {names}. Use compare_lr_test or "
+                "conf_int(method='profile')."
+            )
+        return f"The cause is an empty cell in the design, which leaves {names} not estimable."
+
+    def _influence_measures(
+        self, changes: pd.DataFrame
+    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+        """dfbeta, dfbetas and Cook's distance, from each unit's change in every coefficient."""
+        estimability = self._estimability
+        functions = np.eye(len(self._names))
+        if not estimability.is_complete:
+            functions = estimability.estimable_part(functions)
+        covariance = self._joint_covariance(functions[:, estimability.fitted])
+        errors = np.sqrt(np.diag(covariance))
+        scaled = changes.to_numpy() @ functions.T / errors
+        precision = np.linalg.pinv(covariance / errors / errors[:, None], hermitian=True)
+        distance = np.einsum("nk,nk->n", scaled @ precision, scaled) / len(errors)
+        changes = changes * np.where(self._limits == 0, 1.0, np.nan)
+        return changes, changes / self.bse.to_numpy(), pd.Series(distance, changes.index)
 
 
 def _independent(rows: Array, targets: Array) -> tuple[Array, Array]:

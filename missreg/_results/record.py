@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from missreg._chain.estimability import Estimability
 from missreg._types import Array
 
 
@@ -35,3 +36,12 @@ class Record:
     likelihood: str = "full"  # "pseudo" under sampling weights; "doubted" under robust errors
     values: dict[str, Any] = field(default_factory=dict)  # what only some models have
     frames: dict[str, pd.DataFrame] = field(default_factory=dict)  # filled when first asked for
+    # The fields of an Estimability, if some coefficients have no finite estimate. `names`, `terms`
+    # and `effects` still cover the whole formula, but the numbers only the fitted columns.
+    estimability: dict[str, Any] | None = None
+
+    def estimable(self) -> Estimability:
+        """Which functions of the coefficients have estimates."""
+        if self.estimability is None:
+            return Estimability.everything(len(self.names))
+        return Estimability(**self.estimability)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -64,6 +65,7 @@ class Results(MissingDataMethods, Keepable):
             freedom,
             record.terms,
             record.effects,
+            record.estimable(),
         )
         self._record, self._engine = record, engine
         engine.record = record
@@ -184,12 +186,19 @@ class Results(MissingDataMethods, Keepable):
             return super().conf_int(alpha)
         self._require_likelihood("A profile interval")
         df = self._df()
-        deviances = quantile(alpha, None) ** 2 * np.ones(len(self._params))
+        deviances = quantile(alpha, None) ** 2 * np.ones(len(self._names))
         if df is not None and isinstance(self._freedom, SmallSample):
             # With nothing missing, this gives exactly the t interval.
+            df = np.where(np.isnan(df), self._freedom.df, df)
             deviances = df * self.nobs / self.df_resid * np.log1p(quantile(alpha, df) ** 2 / df)
-        limits = pd.DataFrame(self._params[:, None] + self._engine.profile(deviances), self._names)
-        if failed := list(limits.index[limits.isna().any(axis=1)]):
+        estimability = self._estimability
+        ends = np.full((len(self._names), 2), np.nan)
+        distances = self._engine.profile(deviances[estimability.fitted])
+        ends[estimability.fitted] = self._params[:, None] + distances
+        in_empty_cells = estimability.in_empty_cells()
+        ends[in_empty_cells] = np.nan
+        limits = pd.DataFrame(ends, self._names)
+        if failed := list(limits.index[limits.isna().any(axis=1) & ~in_empty_cells]):
             message = f"The profile of {listing(failed)} could not be followed, so a limit is NaN."
             warn(f"{message} Use method='wald', or a bootstrap.", ConvergenceWarning)
         return limits
@@ -266,19 +275,22 @@ class Results(MissingDataMethods, Keepable):
     def _state(self, rows: bool) -> dict[str, Any]:
         for name in self._frames_to_save():
             self._frame(name)
-        return {"record": vars(self._record), **self._engine.state(rows)}
+        record = self._record
+        if not rows and record.estimability is not None:
+            record = replace(record, estimability=vars(self._estimability.without_rows()))
+        return {"record": vars(record), **self._engine.state(rows)}
 
     def _may_nest(self, other: Any) -> bool:
         return type(other) is type(self)
 
     def _row_df(self, exog: Any) -> Array | None:
-        if self._freedom is None:
+        if (by_coefficient := self._df()) is None:
             return None
         # A row with gaps has no single contrast, so it takes the most cautious coefficient's.
         rows = self._engine.design(exog)
         known, df = np.isfinite(rows).all(axis=1) & rows.any(axis=1), np.empty(len(rows))
-        df[:] = self._freedom.each(np.eye(len(self._params))).min()
-        df[known] = self._freedom.each(rows[known])
+        df[:] = np.fmin.reduce(by_coefficient)
+        df[known] = self._df(rows[known])
         return df
 
     def _frames_to_save(self) -> list[str]:
@@ -302,7 +314,7 @@ class Results(MissingDataMethods, Keepable):
     def _extra_columns(self) -> dict[str, list[str]]:
         df = self._df()
         columns = {} if df is None else {"df": [f"{v:.1f}" if v < 1e3 else f"{v:.0f}" for v in df]}
-        return columns | {"FMI": [f"{value:.2f}" for value in self._record.fmi]}
+        return columns | {"FMI": [f"{value:.2f}" for value in self.fmi]}
 
     def _extra_tables(self) -> list[TextTable]:
         return []

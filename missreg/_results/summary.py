@@ -43,7 +43,11 @@ def coefficient_table(
         f"{1 - alpha / 2:g}]": [number(value, 3) for value in limits[1]],
         **extra,
     }
-    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    for row, estimate in zip(rows[1:], estimates.params, strict=True):
+        if not math.isfinite(estimate):
+            row[1] = "not estimable" if math.isnan(estimate) else f"{estimate:g}"
+            row[2:] = [""] * len(row[2:])
     return TextTable(rows, "l" + "r" * (len(columns) - 1))
 
 

@@ -21,6 +21,7 @@ LAYERS = [
     "_imputation",
     "_classic",
     "_results",
+    "_format1",
     "_models",
     "_describe",
     "em",

@@ -13,8 +13,10 @@ from missreg._chain.rules import LinkSpec, infer_links
 from missreg._chain.variables import Statement
 from missreg._errors import MissregError, listing, require_choice
 from missreg._estep.assembly import Assembly, Choices
+from missreg._format1 import model as format1
+from missreg._format1.parsing import Format1Parser
 from missreg._formula.evaluation import ModelData
-from missreg._formula.parsing import Factor, Formula, Parser
+from missreg._formula.parsing import Factor, Formula
 from missreg._formula.scope import Scope, caller_names
 from missreg._frame.column import Column
 from missreg._frame.parts import Parts
@@ -23,6 +25,7 @@ from missreg._frame.source import Source
 from missreg._frame.table import Table
 from missreg._inference.covariance import Clusters
 from missreg._models import saved_data
+from missreg._models.saved_model import RememberingParser, describe_model, restore_model
 
 
 class Model:
@@ -117,18 +120,31 @@ class Model:
 
     @cached_property
     def _assembly(self) -> Assembly:
-        choices = None
-        if self._saved is not None:
-            structure = self._saved["structure"]
-            choices = Choices(structure["standardisers"], structure["predictors"])
-        return Assembly(self._data, self._links(), choices)
+        if self._saved is None:
+            return Assembly(self._data, self._links())
+        structure, links = self._saved["structure"], self._resolved[1]
+        if links is None:
+            links = format1.conditionals(self._saved, self._statement, self._data.surveys)
+        choices = Choices(structure["standardisers"], structure["predictors"])
+        return Assembly(self._data, links, choices)
 
     def _links(self) -> list[LinkSpec]:
         return infer_links(self._statement, self._data.surveys)
 
     @cached_property
-    def _parser(self) -> Parser:
-        return Parser(self._scope)
+    def _parser(self) -> RememberingParser:
+        return RememberingParser(self._scope) if self._saved is None else self._resolved[0]
+
+    @cached_property
+    def _resolved(self) -> tuple[RememberingParser, list[LinkSpec] | None]:
+        """A saved fit's formulas and conditionals. Format 1 has none, so its own rules run."""
+        assert self._saved is not None
+        if "resolved" in self._saved:
+            parser = RememberingParser(self._scope)
+            return parser, restore_model(self._saved["resolved"], parser)
+        surveys = saved_data.restore_data(self._saved["data"]).surveys
+        frozen = Format1Parser(self._saved["columns"], self._scope.lookup, surveys)
+        return RememberingParser(self._scope, frozen), None
 
     @cached_property
     def _statement(self) -> Statement:
@@ -241,6 +257,7 @@ class Model:
             "columns": self._columns(),
             "names": saved_data.describe_names(self._scope.used),
             "data": saved_data.describe_data(self._data, rows),
+            "resolved": describe_model(self._parser, self._assembly.specs, self._data.surveys),
             "structure": {"standardisers": choices.standardisers, "predictors": choices.columns},
         }
 

@@ -18,7 +18,7 @@ from missreg._errors import MissregError
 from missreg._types import Array
 from missreg._version import VERSION
 
-FORMAT = 1
+FORMAT = 2
 Target = str | os.PathLike[str] | IO[bytes]
 
 

@@ -144,21 +144,35 @@ def _conditional_links(
 
 
 def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
-    """Terms of complete columns, and main effects of those seen only beside incomplete ones."""
+    """Every complete quantity in these terms.
 
-    def complete(columns: Iterable[str]) -> bool:
-        return not any(column_survey(surveys, name).gaps for name in columns)
+    They are the terms of complete columns; then the complete factors of the other terms; and the
+    complete columns inside an incomplete expression.
+    """
 
-    def columns(term: Term) -> set[str]:
-        return {name for factor in term for name in factor.expression.columns}
+    def is_complete(factor: Factor) -> bool:
+        return not any(column_survey(surveys, name).gaps for name in factor.expression.columns)
 
-    whole = [term for term in terms if term and complete(columns(term))]
-    covered = set().union(*map(columns, whole))
-    extra: dict[Term, None] = {}
+    def quantity(factor: Factor) -> tuple[Expression, bool]:
+        return factor.expression, factor.wrapped or surveys[factor.expression.code].labelled
+
+    complete = [term for term in terms if term and all(map(is_complete, term))]
+    present = {quantity(factor) for term in complete for factor in term}
     for factor in (factor for term in terms for factor in term):
-        alone = [n for n in factor.expression.columns if n not in covered and complete([n])]
-        if alone and complete(factor.expression.columns):
-            extra[(factor,)] = None
-        else:
-            extra |= {(Factor(name, Expression.of_column(name)),): None for name in alone}
-    return whole + list(extra)
+        parts = [factor]
+        if not is_complete(factor):
+            columns = [Factor(n, Expression.of_column(n)) for n in factor.expression.columns]
+            parts = [part for part in columns if is_complete(part) and _can_predict(part, surveys)]
+        for part in parts:
+            if quantity(part) not in present:
+                complete.append((part,))
+                present.add(quantity(part))
+    return complete
+
+
+def _can_predict(factor: Factor, surveys: Surveys) -> bool:
+    """Not so for a date or an ID inside an expression, which has about a level for each row."""
+    survey = surveys[factor.expression.code]
+    if not survey.labelled:
+        return True
+    return survey.values is not None and 1 < len(survey.values) <= survey.observed / 2

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from missreg import _limits
+from missreg._chain.composites import Composites
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Formula, Term
@@ -57,6 +58,7 @@ class Statement:
     mode: str  # "auto", "joint" or "cellwise"
     stated: list[Formula]
     auxiliary: list[Factor]
+    composites: Composites = Composites()
 
     @property
     def covariate_factors(self) -> list[Factor]:
@@ -87,7 +89,7 @@ def levels_of(expression: Expression, surveys: Surveys, most: int = _limits.LEVE
 
 def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable]:
     """The covariates that are incomplete, listed, or modelled because the mode says so."""
-    factors = statement.covariate_factors
+    factors, composites = statement.covariate_factors, statement.composites
     uses: dict[str, dict[Expression, None]] = defaultdict(dict)
     for factor in factors:
         for name in factor.expression.columns:
@@ -103,10 +105,12 @@ def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable
         if statement.mode == "auto" and not survey.gaps and not stated:
             continue
         only, *others = expressions
-        if not others and surveys[only.code].width == 1:
+        one_variable = len(only.columns) == 1 or only in listed or only in composites.whole
+        if one_variable and not others and surveys[only.code].width == 1:
             chosen[only] = None
         else:
-            chosen |= _whole_column(name, list(expressions), stated, survey)
+            positive = name in composites.positive
+            chosen |= _whole_column(name, list(expressions), stated, survey, positive)
 
     wrapped = {factor.expression for factor in factors if factor.wrapped}
     variables = []
@@ -127,10 +131,16 @@ def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable
 
 
 def _whole_column(
-    name: str, uses: Sequence[Expression], stated: Sequence[Expression], survey: Survey
+    name: str,
+    uses: Sequence[Expression],
+    stated: Sequence[Expression],
+    survey: Survey,
+    positive: bool,
 ) -> dict[Expression, float | None]:
     """The variable for a column that enters in several forms: itself, or its log if need be."""
     floors = [floor for expression in uses if (floor := expression.floor(name)) is not None]
+    if positive:
+        floors.append(0.0)
     if stated and not stated[0].bare:
         if len(stated) > 1 or (origin := stated[0].log_origin()) is None:
             raise MissregError(

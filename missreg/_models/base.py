@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from missreg._chain.composites import plan_composites
 from missreg._chain.outcome import LOWER, OFFSET, UPPER
 from missreg._chain.rules import LinkSpec, infer_links
 from missreg._chain.variables import Statement
@@ -110,6 +112,10 @@ class Model:
         self._check_shared_columns(tables)
         empty = tables.items[0].empty if tables.in_memory else None
         self._data = self._survey(ModelData(tables, request.na_values, notes, missed=empty))
+        stated = {formula.response for formula in self._statement.stated}
+        factors = [f for f in self._statement.covariate_factors if f not in stated]
+        composites = plan_composites(factors, self._data, linear_only=bool(self._keys()))
+        self._statement = replace(self._statement, composites=composites)
         self.endog_names = self._statement.formula.response.name
         self.exog_names = list(self._assembly.coding.names)
 

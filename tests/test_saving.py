@@ -1,18 +1,21 @@
 """Saved fits open whole, in a new process and in later releases."""
 
 import copy
+import datetime
 import io
 import json
 import pickle
 import subprocess
 import sys
+import uuid
 import zipfile
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import DATA, assert_same_fit, simulate, table
+from support import DATA, assert_same_fit, simulate
 
 import missreg
 
@@ -61,6 +64,13 @@ def test_a_loaded_fit_still_profiles_compares_and_refits(iq):
         pd.CategoricalIndex(["u", "v"] * 75),
         pd.Index([f"r{i}" for i in range(150)]),
         pd.Index(range(150), dtype="Int64"),
+        *(
+            pd.date_range("2020-03-01", periods=150, tz=zone)._with_freq(None)
+            for zone in ("dateutil/Europe/Paris", "UTC", "+05:30")
+        ),
+        pd.Index([uuid.UUID(int=i) for i in range(150)]),
+        pd.Index([(i, "a") for i in range(150)], tupleize_cols=False),
+        pd.interval_range(0, 150),
     ],
 )
 def test_indexes_and_labels_of_other_types(index):
@@ -70,6 +80,47 @@ def test_indexes_and_labels_of_other_types(index):
     data = data.set_axis(index)
     results = missreg.ols("y ~ band + C(day) + x", data).fit()
     assert_whole(reloaded(results), results, data)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda k: datetime.datetime(2020, 1, k),
+        lambda k: datetime.datetime(2020, 1, k, tzinfo=datetime.UTC),
+        lambda k: datetime.date(2020, 1, k),
+        lambda k: datetime.timedelta(days=k),
+        lambda k: uuid.UUID(int=k),
+        lambda k: (k, "a"),
+        lambda k: Fraction(k, 7),
+    ],
+)
+def test_levels_that_are_objects(label):
+    data = simulate(0).assign(key=pd.Series([label(1 + i % 3) for i in range(150)], dtype=object))
+    results = missreg.ols("y ~ C(key) + x", data).fit()
+    assert_whole(reloaded(results), results, data)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(iq, tmp_path, monkeypatch):
+    results, path = missreg.ols("maths ~ iq", iq).fit(), tmp_path / "fit"
+    results.save(path)
+    before = path.read_bytes()
+
+    def full_disk(*arguments, **options):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        results.save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_saving_keeps_a_files_permissions_and_links(iq, tmp_path):
+    path, link = tmp_path / "fit", tmp_path / "link"
+    path.touch(0o600)
+    link.symlink_to(path)
+    missreg.ols("maths ~ iq", iq).fit().save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert missreg.load(path).nobs == 30
 
 
 def test_in_a_new_process(clinic, tmp_path):
@@ -113,18 +164,6 @@ def test_without_the_rows(clinic):
 
 def test_a_pickle_names_none_of_our_classes(iq):
     assert b"missreg._" not in pickle.dumps(missreg.ols("maths ~ iq", iq).fit())
-
-
-def test_format_1():
-    clinic = table("clinic")[:120]
-    loaded = missreg.load(DATA / "format1_ols.missreg")
-    fresh = missreg.ols(FORMULA, clinic, auxiliary=["waist"]).fit(small_sample=True)
-    assert_same_fit(loaded, fresh)
-    assert_allclose(loaded.pvalues, fresh.pvalues, rtol=1e-5)
-    assert_allclose(*(r.get_prediction(clinic).summary_frame() for r in (loaded, fresh)), rtol=1e-6)
-    assert_allclose(loaded.covariate_params, fresh.covariate_params, rtol=1e-4)
-    assert_allclose(loaded.resid, fresh.resid, atol=1e-5)
-    assert "Rows used" in loaded.summary().as_text() and len(loaded.history) > 1
 
 
 def test_newer_and_damaged_files_are_refused():

@@ -14,6 +14,7 @@ from test_frames import CLEAN, FRAMES
 
 import missreg
 from missreg._imputation.draws import draw_values
+from missreg._imputation.imputer import Imputer
 
 DATA = simulate(0, rows=200)
 CLINIC = "sbp ~ age + sex + smoker + stage + bmi * sex + np.log(crp)"
@@ -31,11 +32,11 @@ def assert_pools_to(results, fits, within=0.2):
 )
 def test_pooling_recovers_the_fit(name, formula, method, m):
     results = missreg.ols(formula, table(name)).fit()
-    frames = results.impute(m, seed=1, method=method)
+    frames = results.impute(m, seed=1, method=method, pmm=False)
     assert_pools_to(results, [missreg.ols(formula, f, missing="raise").fit() for f in frames])
-    assert results.impute(2, seed=1, method=method)[1].equals(frames[1]) and not frames[0].equals(
-        frames[1]
-    )
+    assert results.impute(2, seed=1, method=method, pmm=False)[1].equals(frames[1]) and not frames[
+        0
+    ].equals(frames[1])
 
 
 @pytest.mark.parametrize(
@@ -131,7 +132,8 @@ def test_values_are_on_the_columns_own_scale(term, clinic):
         np.random.default_rng(0),
     )
     drawn = draw_values(engine.assembly, rows, engine.optimum.params, rng)[variable.code]
-    filled = engine._complete(engine.optimum.params, np.random.default_rng(0), None, None)
+    imputer = Imputer(engine.imputation_model(rows), pmm=False)
+    filled = imputer.complete(engine.optimum.params, np.random.default_rng(0))
     found = variable.expression.evaluate(filled)
     if "sqrt" in term:
         drawn = np.where(drawn < 0, np.sqrt(clinic.crp.min()), drawn)
@@ -147,7 +149,7 @@ def test_values_are_on_the_columns_own_scale(term, clinic):
 @pytest.mark.filterwarnings("ignore::missreg.ModelWarning")
 def test_matching_gives_observed_values_and_keeps_the_slope(clinic):
     results = missreg.ols("sbp ~ crp + bmi", clinic).fit()
-    assert min(f.crp.min() for f in results.impute(5, seed=0)) < 0
+    assert min(f.crp.min() for f in results.impute(5, seed=0, pmm=False)) < 0
     frames = results.impute(30, seed=0, pmm=True)
     assert all(
         f[name].isin(clinic[name].dropna()).all() for f in frames for name in ["crp", "bmi", "sbp"]

@@ -6,7 +6,7 @@ whereas the observed rows alone need not when the gaps depend on the response.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,14 @@ from scipy import stats
 
 from missreg._chain.links import LogitLink, NormalLink
 from missreg._chain.variables import Variable
+from missreg._errors import ModelWarning, warn
 from missreg._estep.assembly import Assembly
+from missreg._frame.table import Table
+from missreg._imputation.draws import draw_values
 from missreg._types import Array
 
 ENOUGH_GAPS = 0.1
+CHECKED_ROWS = 20_000  # of each piece, evenly spaced
 BINS = 5  # of fitted chance, for a categorical's calibration
 
 
@@ -66,6 +70,26 @@ def link_sums(
     return sums
 
 
+def row_sums(assembly: Assembly, params: Array) -> dict[str, Array]:
+    """`link_sums` for a model of independent rows, each completed by one draw."""
+    light = assembly.without_rows()
+
+    def piece(table: Table) -> dict[str, Array]:
+        if not len(table):
+            return {}
+        table = table.take(np.arange(0, len(table), 1 + len(table) // CHECKED_ROWS))
+        expander = light.blocker.expander
+        drawn = draw_values(light, table, params, np.random.default_rng(0))
+        rows = expander.rows(expander.cells(table, drawn))
+        return link_sums(light, params, rows.features, rows.stratum)
+
+    return assembly.data.tables.total(piece)
+
+
+def missing_shares(assembly: Assembly) -> dict[str, float]:
+    return {code: s.gaps / (s.gaps + s.observed) for code, s in assembly.sources.surveys.items()}
+
+
 def _calibration(chances: Array, indicators: Array) -> Iterator[Array]:
     for chance, seen in zip(chances, indicators, strict=True):
         bins = np.minimum(
@@ -100,6 +124,36 @@ def check_table(
         rows[name] = [law, gaps[variable.code], skewness, kurtosis, pvalue, advice]
     names = ["distribution", "missing", "skewness", "kurtosis", "pvalue", "advice"]
     return pd.DataFrame(list(rows.values()), list(rows), names)
+
+
+def give_warnings(table: pd.DataFrame) -> list[str]:
+    """Warn of each row of `check_table` that has advice, and return the messages."""
+    messages = []
+    for name, row in table[table.advice != ""].iterrows():
+        fault = "does not follow its logit link"
+        if row.distribution == "normal":
+            fault = (
+                f"is modelled as normal but is far from it (skewness {row.skewness:.1f}, "
+                f"excess kurtosis {row['kurtosis']:.1f})"
+            )
+        message = (
+            f"{name!r} {fault}, and {row.missing:.0%} of it is missing, which can bias "
+            f"the coefficients. {row.advice}"
+        )
+        messages.append(warn(message, ModelWarning))
+    return messages
+
+
+def shape_warnings(
+    assembly: Assembly, shares: Mapping[str, float], sums: Callable[[], Mapping[str, Array]]
+) -> list[str]:
+    """Check the continuous covariates after a fit, if their observed values alone give cause."""
+    codes = [v.code for v in covariates_of(assembly) if not v.categorical]
+    shapes = assembly.coverage.shapes
+    if not any(shares[c] >= ENOUGH_GAPS and is_far_from_normal(shapes[c]) for c in codes):
+        return []
+    table = check_table(assembly, sums(), shares)
+    return give_warnings(table[table.distribution == "normal"])
 
 
 def _advice(variable: Variable, skewness: float, kurtosis: float) -> str:

@@ -16,7 +16,7 @@ from missreg._formula.expression import Expression
 from missreg._frame.column import Column, as_series, plain
 from missreg._frame.source import Source
 from missreg._frame.table import Table
-from missreg._imputation.draws import nearest_donors
+from missreg._imputation.matching import nearest_donors
 from missreg._types import Array
 
 
@@ -37,10 +37,15 @@ def fill_columns(
         else:
             new = _undo(variable, table, filled.take(rows), own, own[rows], rng)
         for name, values in new.items():
-            column = filled.columns[name]
-            filled = filled.with_columns({name: replace(column, values=column.values.copy())})
-            filled.columns[name].values[rows] = values
+            filled = with_values(filled, name, rows, values)
     return filled
+
+
+def with_values(table: Table, name: str, rows: Array, values: Array) -> Table:
+    """A copy of the table in which one column has these values in these rows."""
+    new = table.columns[name].values.copy()
+    new[rows] = values
+    return table.with_columns({name: replace(table.columns[name], values=new)})
 
 
 def _encode(column: Column, levels: tuple[Any, ...] | None, values: Array) -> Array:
@@ -67,7 +72,7 @@ def _undo(
     """
     expression = variable.expression
     pool = np.flatnonzero(table.observed(expression.columns))
-    donor = pool[nearest_donors(drawn[pool].astype(float), targets.astype(float), 1, rng)]
+    donor = pool[nearest_donors(drawn[None, pool], targets[None], 1, rng)]
     columns = {}
     for name in expression.columns:
         own = part.columns[name]

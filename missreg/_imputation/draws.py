@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,23 +16,10 @@ from missreg._estep.nodes import Filler, posterior_noise
 from missreg._estep.posterior import condition, covariance_times
 from missreg._estep.sample import EXACT, QUADRATURE, SAMPLED, Blocker, Plan
 from missreg._frame.table import Table
+from missreg._imputation.protocol import Shift
 from missreg._types import Array
 
 EVERY_KIND = (EXACT, QUADRATURE, SAMPLED)
-
-
-@dataclass(frozen=True)
-class Shift:
-    """A departure from missing at random, for one variable's gaps in some rows.
-
-    `delta` is added to a real, to the log-odds of a categorical's `level`, or to the linear
-    predictor of a response that is not normal.
-    """
-
-    code: str
-    delta: float
-    rows: Array
-    level: int = 1
 
 
 def choose(chances: Array, owner: Array, uniforms: Array) -> Array:
@@ -52,10 +39,12 @@ def draw_values(
     params: Array,
     rng: np.random.Generator,
     shift: Shift | None = None,
+    values: Values | None = None,
 ) -> Values:
-    """Every source's values, with the gaps of the modelled variables drawn."""
+    """Every source's values, with the missing ones drawn. `values` may replace the table's."""
     blocker, expander = assembly.blocker, assembly.blocker.expander
-    values, gappy = expander.values(table), [*expander.categoricals, *expander.reals]
+    values = expander.values(table) if values is None else values
+    gappy = [*expander.categoricals, *expander.reals]
     drawn = values | {v.code: values[v.code].copy() for v in assembly.design.variables}
     plan = Plan(draws=256, seed=int(rng.integers(2**32)))
     filler = blocker.filler(assembly.chain, params, plan)
@@ -151,7 +140,11 @@ def _jiggle(filler: Filler, cells: Cells, holed: Cells, rng: np.random.Generator
 def conditional_moments(
     assembly: Assembly, table: Table, params: Array, values: Values
 ) -> dict[str, Array]:
-    """For each variable with gaps: a real's mean and SD, or each level's chance, for every row."""
+    """The distribution of each variable that has missing `values`, given the rest of each row.
+
+    A continuous variable has its mean and SD, of shape (2, rows), and a categorical its
+    probabilities, (levels, rows). The SD of a response that is not normal is NaN.
+    """
     design, plan = assembly.design, Plan(level=1, draws=2048)
     response = design.outcome.variables[0] if design.outcome.family is not None else None
     gappy = [v for v in design.variables if gaps_in(values[v.code]).any()]
@@ -161,7 +154,10 @@ def conditional_moments(
     blocker = Blocker(Expander(design, enumerated))
     scores = Scores(assembly.chain, params, blocker.expander.layout.movable, plan.order)
     filler, predictor = blocker.filler(assembly.chain, params, plan), scores.density.predictor
-    found = {v.code: np.full((len(v.levels or "ab"), len(table)), np.nan) for v in gappy}
+    found = {
+        v.code: np.full((2 if v.levels is None else len(v.levels), len(table)), np.nan)
+        for v in gappy
+    }
     for block in blocker.blocks(
         replace(table, weight=None), plan, EVERY_KIND, filler, design.width, values
     ):
@@ -191,38 +187,3 @@ def conditional_moments(
                 ]
             found[variable.code][:, block.origin] = own
     return found
-
-
-def match_donors(
-    assembly: Assembly,
-    table: Table,
-    params: Array,
-    drawn: Values,
-    donors: int,
-    rng: np.random.Generator,
-) -> Values:
-    """Predictive mean matching: each gap in a real takes the value of a row with a similar mean."""
-    observed = assembly.blocker.expander.values(table)
-    for variable in assembly.blocker.expander.reals:
-        gaps, code = np.isnan(observed[variable.code]), variable.code
-        blanked = drawn | {code: np.full(len(table), np.nan)}
-        means = conditional_moments(assembly, table, params, blanked)[code][0]
-        donor = nearest_donors(means[~gaps], means[gaps], donors, rng)
-        drawn = drawn | {code: observed[code].copy()}
-        drawn[code][gaps] = observed[code][~gaps][donor]
-    return drawn
-
-
-def nearest_donors(pool: Array, targets: Array, donors: int, rng: np.random.Generator) -> Array:
-    """For each target, one of the `donors` nearest members of the pool. Ties share their chance."""
-    order = np.lexsort([rng.random(len(pool)), pool.round(12)])
-    ranked, donors = pool.round(12)[order], min(donors, len(pool))
-    width = min(2 * donors, len(pool))
-    first = np.clip(np.searchsorted(ranked, targets) - donors, 0, len(pool) - width)
-    window = first[:, None] + np.arange(width)
-    closest = np.argsort(np.abs(ranked[window] - targets[:, None]), axis=1)
-    rows = np.arange(len(targets))
-    value = ranked[window[rows, closest[rows, rng.integers(donors, size=len(rows))]]]
-    return order[
-        rng.integers(np.searchsorted(ranked, value), np.searchsorted(ranked, value, "right"))
-    ]

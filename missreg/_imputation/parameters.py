@@ -1,4 +1,4 @@
-"""New parameters for each imputation, which is what makes it proper."""
+"""Parameter draws for small samples of independent rows: the bootstrap, and data augmentation."""
 
 from __future__ import annotations
 
@@ -7,65 +7,65 @@ from dataclasses import replace
 
 import numpy as np
 
-from missreg._chain.links import LogitLink, NormalLink
+from missreg._chain.links import Collapse, LogitLink, NormalLink
 from missreg._errors import MissregError
 from missreg._estep.assembly import Assembly
 from missreg._estep.blocks import pack
 from missreg._estep.posterior import condition, statistics
 from missreg._estep.sample import Plan
 from missreg._imputation.draws import draw_values
+from missreg._imputation.prior import ParameterPosterior, posterior_mode
 from missreg._inference.covariance import Clusters, resampled_weights
-from missreg._inference.profile import matrix_root
-from missreg._inference.solving import refit
 from missreg._types import Array
 
 METHODS = ["asymptotic", "bootstrap", "gibbs"]
-PRIOR_SD = 5.0  # of a logit link's standardised coefficients, so that an empty cell stays proper
-
-
-def asymptotic(params: Array, covariance: Array, rng: np.random.Generator) -> Iterator[Array]:
-    root = matrix_root(covariance)
-    while True:
-        yield params + root @ rng.normal(size=root.shape[1])
+SLICE_STEPS = 4  # for each logit conditional in each sweep
 
 
 def bootstrap(
     assembly: Assembly,
-    params: Array,
+    posterior: ParameterPosterior,
     plan: Plan,
     clusters: Clusters | None,
     rng: np.random.Generator,
 ) -> Iterator[Array]:
-    failures = 0
-    for weights in resampled_weights(assembly.data.table, clusters, False, rng):
-        found = refit(assembly, params, plan, weights)
-        failures = failures + 1 if found is None else 0
-        if found is not None:
-            yield found
-        elif failures == 20:
+    """The posterior mode of each resample. The weak prior keeps a separated one finite."""
+    table, failures = assembly.data.table, 0
+    for weights in resampled_weights(table, clusters, False, rng):
+        problem = assembly.problem(posterior.mode, plan, table=replace(table, weight=weights))
+        try:
+            solution = posterior_mode(problem, posterior.prior, posterior.mode, verify=False)
+        except (Collapse, MissregError):
+            solution = None
+        if solution is not None and solution.converged:
+            failures = 0
+            yield solution.point.params
+        elif (failures := failures + 1) == 20:
             raise MissregError(
                 "Twenty resamples in a row could not be fitted. Use method='asymptotic'."
             )
 
 
 def gibbs(
-    assembly: Assembly, params: Array, rate: float, rng: np.random.Generator
+    assembly: Assembly, posterior: ParameterPosterior, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Data augmentation from the ML fit, thinned until EM's rate predicts a correlation of 5%."""
+    """Data augmentation from the mode, thinned until EM's rate predicts a correlation of 5%."""
     if assembly.chain.outcomes or assembly.data.table.weight is not None:
         raise MissregError(
-            "method='gibbs' needs normal and categorical links, and no weights. Use 'bootstrap'."
+            "method='gibbs' needs normal and categorical conditionals, and no weights. Use "
+            "'bootstrap'."
         )
-    spacing = int(np.clip(np.log(0.05) / np.log(np.clip(rate, 0.01, 0.999)), 5, 500))
+    spacing = int(np.clip(np.log(0.05) / np.log(np.clip(posterior.rate, 0.01, 0.999)), 5, 500))
+    params, precision = posterior.mode, posterior.prior.precision(posterior.mode)
     for _ in range(spacing):
-        params = _sweep(assembly, params, rng)
+        params = _sweep(assembly, params, precision, rng)
     while True:
         for _ in range(spacing):
-            params = _sweep(assembly, params, rng)
+            params = _sweep(assembly, params, precision, rng)
         yield params
 
 
-def _sweep(assembly: Assembly, params: Array, rng: np.random.Generator) -> Array:
+def _sweep(assembly: Assembly, params: Array, precision: Array, rng: np.random.Generator) -> Array:
     table, expander, chain = assembly.data.table, assembly.blocker.expander, assembly.chain
     block = pack(
         expander.rows(expander.cells(table, draw_values(assembly, table, params, rng))),
@@ -79,7 +79,7 @@ def _sweep(assembly: Assembly, params: Array, rng: np.random.Generator) -> Array
     for link, span in chain.normals:
         new[span] = _draw_normal(link, params[span], chain.gram_of(link, complete), rng)
     for logit, span in chain.logits:
-        new[span] = _draw_logit(logit, params[span], block.features, rng)
+        new[span] = _draw_logit(logit, params[span], precision[span], block.features, rng)
     return new
 
 
@@ -96,43 +96,50 @@ def _draw_normal(link: NormalLink, params: Array, gram: Array, rng: np.random.Ge
     return best
 
 
-def _draw_logit(link: LogitLink, params: Array, features: Array, rng: np.random.Generator) -> Array:
-    """Jeffreys' Dirichlet posterior, or with predictors a Metropolis step from the Laplace law."""
+def _draw_logit(
+    link: LogitLink, params: Array, precision: Array, features: Array, rng: np.random.Generator
+) -> Array:
+    """Jeffreys' Dirichlet posterior; or, with predictors, the posterior under a normal prior.
+
+    That is sampled by elliptical slices about its Laplace approximation. They always move, even
+    where separation makes the approximation poor.
+    """
     if link.width == 1:
         counts = features[link.indicators].sum(axis=1)
         logs = np.log(rng.gamma(np.append(features.shape[1] - counts.sum(), counts) + 0.5))
         return logs[1:] - logs[0]
 
-    def at(point: Array) -> tuple[float, Array, Array]:
-        logs, chances = link.evaluate(link.coefficients(point), features)
-        sums = link.derivatives(chances, features, np.ones(len(logs)))
-        precision = link.information(point, sums)[0] + np.eye(len(point)) / PRIOR_SD**2
-        step = np.linalg.solve(precision, link.score(point, sums) - point / PRIOR_SD**2)
-        return logs.sum() - point @ point / (2 * PRIOR_SD**2), step, precision
+    def log_posterior(point: Array) -> float:
+        return link.evaluate(link.coefficients(point), features)[0].sum() - precision @ point**2 / 2
 
+    # The approximation must not depend on the present point, so its search starts at zero.
     mode = np.zeros(len(params))
-    for _ in range(50):
-        _, step, precision = at(mode)
-        mode += step / max(1.0, np.abs(step).max() / 2)
-        if np.abs(step).max() < 1e-4:
+    for _ in range(100):
+        probabilities = link.evaluate(link.coefficients(mode), features)[1]
+        sums = link.derivatives(probabilities, features, np.ones(features.shape[1]))
+        information = link.information(mode, sums)[0] + np.diag(precision)
+        score = link.score(mode, sums) - precision * mode
+        step = np.linalg.solve(information, score)
+        if score @ step < 1e-4:
             break
-    root, df = np.linalg.cholesky(precision), 4 + 2 * len(mode)
+        height = log_posterior(mode)
+        while log_posterior(mode + step) < height:
+            step /= 2
+        mode += step
+    root = np.linalg.cholesky(information)
 
-    def log_ratio(point: Array) -> float:
-        """Of the posterior to the t proposal."""
-        return at(point)[0] + (df + len(mode)) / 2 * np.log1p(
-            np.sum(((point - mode) @ root) ** 2) / df
-        )
+    def log_ratio(deviation: Array) -> float:
+        """Of the posterior to its approximation."""
+        return log_posterior(mode + deviation) + np.sum((deviation @ root) ** 2) / 2
 
-    current = log_ratio(params)
-    for _ in range(3):
-        trial = mode + np.linalg.solve(root.T, rng.normal(size=len(mode))) * np.sqrt(
-            df / rng.chisquare(df)
-        )
-        # The ML estimate of an empty cell is far in the tail, and no place to linger.
-        if (
-            np.log(rng.random()) < (proposed := log_ratio(trial)) - current
-            or np.abs(params).max() > 3 * PRIOR_SD
-        ):
-            params, current = trial, proposed
-    return params
+    deviation = params - mode
+    for _ in range(SLICE_STEPS):
+        level = log_ratio(deviation) - rng.exponential()
+        other = np.linalg.solve(root.T, rng.normal(size=len(mode)))
+        angle = rng.uniform(0, 2 * np.pi)
+        low, high = angle - 2 * np.pi, angle
+        while log_ratio(trial := deviation * np.cos(angle) + other * np.sin(angle)) < level:
+            low, high = (angle, high) if angle < 0 else (low, angle)
+            angle = rng.uniform(low, high)
+        deviation = trial
+    return mode + deviation

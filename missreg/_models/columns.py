@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from missreg import _limits
 from missreg._chain.links import NormalLink
 from missreg._chain.rules import LinkSpec, covariate_links
 from missreg._chain.variables import Statement, Variable
-from missreg._engine.loop import Settings, Solution, convergence_notes
+from missreg._engine.loop import Settings, convergence_notes
 from missreg._engine.progress import Progress
 from missreg._errors import DataWarning, MissregError, listing, warn
 from missreg._estep.assembly import Assembly
@@ -28,11 +28,13 @@ from missreg._frame.reading import read_columns
 from missreg._frame.source import Source
 from missreg._frame.survey import Survey
 from missreg._frame.table import Table
+from missreg._imputation import checks
 from missreg._imputation.columns import write_back
+from missreg._imputation.derived import Derivations
+from missreg._imputation.imputer import Imputer, check_options
+from missreg._imputation.rows import fit_row_model
 from missreg._inference.covariate_table import normal_moments
 from missreg._inference.solving import solve
-from missreg._models.chain_engine import Optimum
-from missreg._models.completer import Completer
 from missreg._types import Array
 
 
@@ -73,52 +75,36 @@ def fit_normal(
     return means[:, 0], covariance
 
 
-class Imputer(Completer):
-    """The inferred covariate model, with every column as a covariate. It is its own `model`."""
+def _usable_columns(table: Table, names: Sequence[str]) -> list[str]:
+    """The columns that can be modelled or serve as predictors. Any other must be complete."""
+    surveys = {name: Survey.of(table.columns[name], 3) for name in names}
+    unusable = [name for name, survey in surveys.items() if not _is_usable(survey)]
+    if incomplete := [name for name in unusable if surveys[name].gaps]:
+        raise MissregError(
+            f"{listing(incomplete)} cannot be imputed: a column must have numbers or a modest "
+            "set of labels, and must vary. Leave it out, with columns=."
+        )
+    constant = [name for name in unusable if len(surveys[name].values or ()) == 1]
+    if ignored := [name for name in unusable if name not in constant]:
+        warn(
+            f"{listing(ignored)} look like IDs or dates, and are not used as predictors. "
+            "Choose the columns with columns=.",
+            DataWarning,
+        )
+    return [name for name in names if name not in unusable]
 
-    _options = {"weighting": None}
 
-    def __init__(self, source: Source, columns: Any, na_values: Any) -> None:
-        self.model, self._source = self, source
-        tables, names, notes = read_columns(source, columns, na_values)
-        data = ModelData(tables, {}, notes)
-        surveys = {name: Survey.of(column, 3) for name, column in data.table.columns.items()}
-        if unusable := [name for name, survey in surveys.items() if not _is_usable(survey)]:
-            if gappy := [name for name in unusable if surveys[name].gaps]:
-                raise MissregError(
-                    f"{listing(gappy)} cannot be imputed: a column must have numbers or a modest "
-                    "set of labels, and must vary. Leave it out, with columns=."
-                )
-            if ignored := [name for name in unusable if len(surveys[name].values or "ab") > 1]:
-                warn(
-                    f"{listing(ignored)} look like IDs or dates, and are not used as predictors. "
-                    "Choose the columns with columns=.",
-                    DataWarning,
-                )
-        factors = column_factors([name for name in names if name not in unusable])
-        self.data = data.including(factors)
-        formula = Formula("", column_factors([""])[0], [(), *((factor,) for factor in factors)])
-        self.specs = covariate_links(Statement(formula, "auto", [], []), self.data.surveys)
-
-    @cached_property
-    def _assembly(self) -> Assembly:
-        return Assembly(self.data, self.specs)
-
-    def fit(self, progress: Progress) -> Solution:
-        solved = solve(self._assembly, Settings(), progress, Plan())
-        solution = solved.solution
-        if not solution.converged or solution.curvature is None:
-            raise MissregError(
-                "The model of the columns did not converge. Use fewer, with columns=."
-            )
-        self.curvature = solution.curvature
-        if self.curvature.unidentified().size:
-            warn(
-                "Some columns are never observed together, or too seldom, so their association in "
-                "the imputations is arbitrary."
-            )
-        self.optimum = Optimum(solution.point.params, self.curvature.covariance(), 1.0, solved.plan)
-        return solution
+def _covariate_assembly(derivations: Derivations) -> Assembly | None:
+    """The inferred covariate model, with every column as a covariate. None if none is missing."""
+    factors = [
+        Factor(name, Expression.of_column(name), name in derivations.categories)
+        for name in derivations.modelled
+    ]
+    if derivations.table.observed(derivations.modelled).all():
+        return None
+    data = ModelData(Parts([derivations.table]), {}, []).including(factors)
+    formula = Formula("", column_factors([""])[0], [(), *((factor,) for factor in factors)])
+    return Assembly(data, covariate_links(Statement(formula, "auto", [], []), data.surveys))
 
 
 def _is_usable(survey: Survey) -> bool:
@@ -137,15 +123,16 @@ def impute(
     *,
     seed: int | np.random.Generator | None = None,
     method: str = "asymptotic",
-    pmm: bool = False,
+    pmm: bool | None = None,
     donors: int = 5,
     columns: Sequence[str] | None = None,
     na_values: Any = None,
 ) -> list[Any]:
     """Multiple imputation without a formula.
 
-    Each incomplete column gets its inferred link, given the main effects of the others. If the
-    analysis will have interactions or nonlinear terms, use the fit's own ``impute`` instead.
+    Each incomplete column gets its inferred conditional, given the main effects of the others. If
+    the analysis will have interactions or nonlinear terms, use the fit's own ``impute`` instead.
+    A column that is an exact function of others, such as a total or a second unit, is kept so.
 
     Parameters
     ----------
@@ -161,14 +148,21 @@ def impute(
     -------
     list of data frames
     """
-    imputer = Imputer(Source(data, arrays=True), columns, na_values)
-    if not imputer.specs:
-        table = imputer.data.table
-        return [write_back(imputer._source, table, table, []) for _ in range(m)]
-    with Progress(None) as progress:
-        imputer.fit(progress)
-    if not pmm:
-        imputer.shape_warnings()
-    return [
-        imputer.to_frame(t) for t in imputer.completions(m, method, seed, donors if pmm else None)
-    ]
+    check_options(m, method, pmm, donors)
+    source = Source(data, arrays=True)
+    tables, names, notes = read_columns(source, columns, na_values)
+    table = ModelData(tables, {}, notes).table
+    derivations = Derivations(table, _usable_columns(table, names))
+    imputed: Iterable[Table] = [derivations.table] * m
+    if (assembly := _covariate_assembly(derivations)) is not None:
+        with Progress(None) as progress:
+            model = fit_row_model(assembly, progress)
+        if pmm is False:
+            checks.shape_warnings(
+                assembly,
+                checks.missing_shares(assembly),
+                partial(checks.row_sums, assembly, model.estimate),
+            )
+        imputed = Imputer(model, pmm, donors, derivations.ties).completions(m, method, seed)
+    completed = (derivations.complete(each, raw=pmm is False) for each in imputed)
+    return [write_back(source, table, each, names) for each in completed]

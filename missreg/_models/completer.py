@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from missreg._chain.expansion import Values, gaps_in
-from missreg._chain.families import Censored
+from missreg._chain.expansion import gaps_in
 from missreg._chain.variables import Variable
 from missreg._errors import (
+    DataWarning,
     MissregError,
-    ModelWarning,
     listing,
     nearest,
-    require_choice,
-    require_count,
     warn,
 )
 from missreg._estep.assembly import Assembly
@@ -27,21 +24,29 @@ from missreg._frame.column import plain, read_column
 from missreg._frame.parts import Parts
 from missreg._frame.subjects import concatenate
 from missreg._frame.table import Table
-from missreg._imputation import checks, parameters
-from missreg._imputation.columns import as_frame, fill_columns, write_back
-from missreg._imputation.draws import Shift, conditional_moments, draw_values, match_donors
+from missreg._imputation import checks
+from missreg._imputation.columns import as_frame, write_back
+from missreg._imputation.draws import conditional_moments
+from missreg._imputation.imputer import Imputer, Seed
+from missreg._imputation.prior import (
+    ParameterPosterior,
+    Prior,
+    posterior_of_fit,
+    with_bounded_normals,
+)
+from missreg._imputation.protocol import ImputationModel, Shift
+from missreg._imputation.rows import RowModel, covariate_normals, imputed_variables
 from missreg._inference.covariance import Clusters
 from missreg._inference.influence import row_influence
 from missreg._types import Array
 
-CHECKED_ROWS = 20_000  # of each piece, evenly spaced
-
 
 class Completer:
-    """The subclass supplies the `model`, its `optimum` and its `curvature`."""
+    """The subclass supplies the `model`, its `optimum`, `problem` and `curvature`."""
 
     model: Any
     optimum: Any
+    problem: Any
     curvature: Any
     clusters: Clusters | None = None
 
@@ -59,20 +64,34 @@ class Completer:
         return both.take(np.argsort(both.positions()))
 
     def completions(
-        self, m: int, method: str, seed: Any, donors: int | None = None, shift: Shift | None = None
+        self,
+        m: int,
+        method: str,
+        seed: Seed,
+        pmm: bool | None,
+        donors: int = 5,
+        shift: Shift | None = None,
     ) -> Iterator[Table]:
-        """`rows`, completed m times. Each imputation has a random stream of its own."""
-        require_choice("method", method, parameters.METHODS)
-        require_count("m", m)
-        require_count("donors", 1 if donors is None else donors)
+        """`rows`, completed m times."""
         if self.model._options["weighting"] == "freq_weights":
             raise MissregError(
                 "A row with a frequency weight stands for several, and each needs its own draw. "
                 "Repeat the rows, as with data.loc[data.index.repeat(weights)], and refit."
             )
-        first, *streams = np.random.default_rng(seed).spawn(m + 1)
-        for params, rng in zip(islice(self._parameters(method, first), m), streams, strict=True):
-            yield self._complete(params, rng, donors, shift)
+        model = self.imputation_model(self.rows(every_visit=shift is not None))
+        return Imputer(model, pmm, donors).completions(m, method, seed, shift)
+
+    def imputation_model(self, table: Table) -> ImputationModel:
+        return RowModel(self.assembly, table, self._posterior, self.optimum.plan, self.clusters)
+
+    @cached_property
+    def _posterior(self) -> ParameterPosterior:
+        assembly, optimum = self.assembly, self.optimum
+        prior = Prior.of(assembly.chain, assembly.start())
+        posterior = posterior_of_fit(
+            self.problem, prior, optimum.params, optimum.covariance, self.curvature
+        )
+        return with_bounded_normals(posterior, covariate_normals(assembly))
 
     def to_frame(self, filled: Table) -> Any:
         """The user's frame with the gaps that `filled` has filled."""
@@ -127,15 +146,21 @@ class Completer:
         rows = ~table.observed(variable.expression.columns)
         for name, wanted in (where or {}).items():
             rows &= self._values_of(name, table).isin(np.ravel(wanted).tolist()).to_numpy()
+        absent = self._absent_rows(variable, table)
         if not rows.any():
             which = f" where {where}" if where else ""
-            raise MissregError(f"{column!r} has no gaps{which}, so there is nothing to shift.")
+            message = f"{column!r} has no missing values{which}, so there is nothing to shift."
+            raise MissregError(f"{message} {absent}".strip())
+        if absent:
+            warn(absent, DataWarning)
         levels = variable.levels
         if level is None and len(levels or ()) in (0, 2):
             return Shift(variable.code, 0.0, rows)
         if levels is None or plain(level) not in levels:
             takes = (
-                "left out, since it is a real" if levels is None else f"one of {listing(levels)}"
+                "left out, since it is continuous"
+                if levels is None
+                else f"one of {listing(levels)}"
             )
             raise MissregError(f"For {column!r}, level= must be {takes}.")
         return Shift(variable.code, 0.0, rows, levels.index(plain(level)))
@@ -189,60 +214,22 @@ class Completer:
         )
         return pd.DataFrame(changes, table.index, self.model.exog_names)
 
-    def link_checks(self, loud: bool = True) -> tuple[pd.DataFrame, list[str]]:
+    def link_checks(self) -> tuple[pd.DataFrame, list[str]]:
         """The table of checks, and the warnings that it gave."""
         table = checks.check_table(self.assembly, self._link_sums(), self._gap_shares())
-        messages = []
-        for name, row in table[table.advice != ""].iterrows():
-            fault = "does not follow its logit link"
-            if row.distribution == "normal":
-                fault = (
-                    f"is modelled as normal but is far from it (skewness {row.skewness:.1f}, "
-                    f"excess kurtosis {row['kurtosis']:.1f})"
-                )
-            if loud or row.distribution == "normal":
-                message = (
-                    f"{name!r} {fault}, and {row.missing:.0%} of it is missing, which can bias "
-                    f"the coefficients. {row.advice}"
-                )
-                messages.append(warn(message, ModelWarning))
-        return table, messages
+        return table, checks.give_warnings(table)
 
     def shape_warnings(self) -> list[str]:
-        """Check the links after a fit, if the observed values alone give cause."""
-        shapes, shares = self.assembly.coverage.shapes, self._gap_shares()
-        reals = [v.code for v in checks.covariates_of(self.assembly) if not v.categorical]
-        suspect = any(
-            shares[c] >= checks.ENOUGH_GAPS and checks.is_far_from_normal(shapes[c]) for c in reals
-        )
-        return self.link_checks(loud=False)[1] if suspect else []
+        return checks.shape_warnings(self.assembly, self._gap_shares(), self._link_sums)
 
     def _gap_shares(self) -> dict[str, float]:
-        surveys = self.assembly.sources.surveys
-        return {code: s.gaps / (s.gaps + s.observed) for code, s in surveys.items()}
+        return checks.missing_shares(self.assembly)
 
     def _link_sums(self) -> dict[str, Array]:
-        assembly, params = self.assembly, self.optimum.params
-        light = assembly.without_rows()
-
-        def piece(table: Table) -> dict[str, Array]:
-            if not len(table):
-                return {}
-            table = table.take(np.arange(0, len(table), 1 + len(table) // CHECKED_ROWS))
-            expander, drawn = (
-                light.blocker.expander,
-                draw_values(light, table, params, np.random.default_rng(0)),
-            )
-            rows = expander.rows(expander.cells(table, drawn))
-            return checks.link_sums(light, params, rows.features, rows.stratum)
-
-        return assembly.data.tables.total(piece)
+        return checks.row_sums(self.assembly, self.optimum.params)
 
     def _imputed(self) -> list[Variable]:
-        """A censored response is never imputed: it would need a censoring time as well."""
-        design = self.assembly.design
-        skipped = design.outcome.variables if isinstance(design.outcome.family, Censored) else []
-        return [variable for variable in design.variables if variable not in skipped]
+        return imputed_variables(self.assembly)
 
     def _values_of(self, name: str, table: Table) -> pd.Series:
         """Any column of the user's frame, at these rows. One that was added has a gap."""
@@ -259,22 +246,9 @@ class Completer:
         )
         return column.take(places).series().mask(places < 0)
 
+    def _absent_rows(self, variable: Variable, table: Table) -> str:
+        """A caution, if some missing values of this variable may have no row to be shifted in."""
+        return ""
+
     def _as_read(self) -> Table:
         return self.rows()
-
-    def _parameters(self, method: str, rng: np.random.Generator) -> Iterator[Array]:
-        assembly, optimum = self.assembly, self.optimum
-        if method == "bootstrap":
-            return parameters.bootstrap(assembly, optimum.params, optimum.plan, self.clusters, rng)
-        if method == "gibbs":
-            return parameters.gibbs(assembly, optimum.params, self.curvature.rate, rng)
-        return parameters.asymptotic(optimum.params, optimum.covariance, rng)
-
-    def _complete(
-        self, params: Array, rng: np.random.Generator, donors: int | None, shift: Shift | None
-    ) -> Table:
-        table = self.rows()
-        drawn: Values = draw_values(self.assembly, table, params, rng, shift)
-        if donors is not None:
-            drawn = match_donors(self.assembly, table, params, drawn, donors, rng)
-        return fill_columns(table, self._imputed(), drawn, rng)

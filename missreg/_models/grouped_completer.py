@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from missreg._chain.expansion import Values, gaps_in
+from missreg._chain.variables import Variable
 from missreg._errors import MissregError
 from missreg._frame.reading import read_like
 from missreg._frame.subjects import concatenate, group_codes
 from missreg._frame.table import Table
-from missreg._imputation import checks, parameters
-from missreg._imputation.columns import fill_columns
-from missreg._imputation.draws import Shift
+from missreg._imputation import checks
+from missreg._imputation.prior import (
+    ParameterPosterior,
+    Prior,
+    posterior_of_fit,
+    with_bounded_normals,
+)
+from missreg._imputation.protocol import ImputationModel
+from missreg._imputation.rows import covariate_normals
+from missreg._imputation.subjects import SubjectModel, subject_covariates
 from missreg._mixed.joint import Joint
 from missreg._models.chain_engine import ChainEngine
 from missreg._types import Array
@@ -103,99 +111,49 @@ class GroupedCompleter(ChainEngine):
         features = fit.problem.draw(fit.solution.point.expected, np.random.default_rng(0))
         stratum = None
         if cells := self.assembly.design.cells:
-            codes = self._subject_values(features)
+            codes = subject_covariates(fit.system, features)
             stratum = np.ravel_multi_index(
                 [codes[v.code] for v in cells], [len(v.levels or ()) for v in cells]
             )
         return checks.link_sums(self.assembly, self.optimum.params, features, stratum)
 
-    def _parameters(self, method: str, rng: np.random.Generator) -> Iterator[Array]:
-        if method != "asymptotic":
-            raise MissregError(f"{self.model._kind} imputes only with method='asymptotic'.")
-        fit, failures = self.fit, 0
-        for params in parameters.asymptotic(fit.solution.point.params, fit.louis, rng):
-            matrices = fit.system.kernel.matrices(params[fit.system.variances])
-            failures = (
-                0 if all(np.linalg.eigvalsh(m)[0] > -1e-12 for m in matrices) else failures + 1
-            )
-            if not failures:
-                yield params
-            elif failures > 1000:
-                raise MissregError("The covariance is too uncertain to draw. Use a simpler one.")
+    def imputation_model(self, table: Table) -> ImputationModel:
+        def error_law(
+            matrices: list[Array], variance: float, rng: np.random.Generator
+        ) -> tuple[Array, Callable[[Array], Array]]:
+            return self.model._error_law(table, matrices, variance, self.values, rng)
 
-    def _subject_values(self, features: Array) -> Values:
-        space, found = self.assembly.design.space, {}
-        for variable in self.assembly.design.variables[:-1]:
-            own = features[space.own_features(variable)]
-            if variable.categorical:
-                found[variable.code] = np.rint(np.arange(1, len(own) + 1) @ own).astype(int)
-            else:
-                centre, spread = space.centre_and_spread(variable)
-                found[variable.code] = centre + spread * own[0]
-        return found
+        fit, options = self.fit, self.model._options
+        joint = fit.problem if isinstance(fit.problem, Joint) else None
+        subject, constant = options["subject"], options["constant"]
+        return SubjectModel(fit.system, joint, table, self._posterior, subject, constant, error_law)
 
-    def _complete(
-        self, params: Array, rng: np.random.Generator, donors: int | None, shift: Shift | None
-    ) -> Table:
-        if donors is not None:
-            raise MissregError(f"Predictive mean matching is not available for {self.model._kind}.")
-        system, table = self.fit.system, self.rows(every_visit=shift is not None)
-        *covariates, response = self.assembly.design.variables
-        if covariates:
-            # One row of each subject is filled, so that an expression is undone once for them all.
-            drawn_values = self._draw_covariates(table, params, rng, shift)
-            subject = group_codes(table, self.model._options["subject"])[0]
-            first = np.unique(subject, return_index=True)[1]
-            own = {code: values[first] for code, values in drawn_values.items()}
-            filled = fill_columns(table.take(first), covariates, own, rng).take(subject).columns
-            table = table.with_columns(
-                {n: filled[n] for v in covariates for n in v.expression.columns}
-            )
-        scale = self.assembly.chain.scale
-        mean = (
-            self.assembly.coding.matrix(table)
-            @ scale.to_user(system.as_chain(params))[system.coefficients]
+    @cached_property
+    def _posterior(self) -> ParameterPosterior:
+        fit = self.fit
+        prior, params = Prior.of(fit.system.chain, fit.system.start()), fit.solution.point.params
+        posterior = posterior_of_fit(fit.problem, prior, params, fit.louis, fit.curvature)
+        return with_bounded_normals(posterior, covariate_normals(self.assembly))
+
+    def _absent_rows(self, variable: Variable, table: Table) -> str:
+        """mmrm adds a row for each missed visit. mixedlm does not know which visits were due."""
+        if variable.expression != self._response:
+            return ""
+        groupings = [group_codes(table, names)[0] for names in self.model._groupings()]
+        subject = max(groupings, key=np.max)
+        counts = np.bincount(subject)
+        due = counts.max()
+        # A column with a few values, none of them twice in a subject, is the schedule of visits.
+        for name in set(table.columns) - set(self._response.columns):
+            visit = group_codes(table, [name])[0]
+            is_schedule = visit.min() >= 0 and visit.max() < 2 * counts.max()
+            if is_schedule and not pd.MultiIndex.from_arrays([subject, visit]).has_duplicates:
+                due = max(due, visit.max() + 1)
+        if (counts == due).all():
+            return ""
+        return (
+            f"Only a missing {variable.name!r} that has a row is shifted, and "
+            f"{np.sum(counts < due):,} of the {len(counts):,} subjects have fewer than {due} rows. "
+            "If they missed visits, those are still taken to be missing at random. Give each "
+            "missed visit a row with its covariates and a blank response, or use mmrm."
         )
-        y, answered = self._response.evaluate(table).values, len(system.columns)
-
-        # A draw of all the errors, corrected by its miss in the answered rows, has the right law.
-        variances = params[system.variances]
-        matrices = [system.spread**2 * m for m in system.kernel.matrices(variances)]
-        errors, times = self.model._error_law(
-            table, matrices, system.components(variances)[-1], self.values, rng
-        )
-        miss = np.zeros(len(table))
-        miss[:answered] = system.kernel.at(variances).solve((y - mean - errors)[:answered, None])[
-            :, 0
-        ]
-        drawn = mean + errors + times(miss / system.spread**2)
-        if shift is not None and shift.code == response.code:
-            drawn += shift.delta * shift.rows
-        return fill_columns(
-            table, [response], {response.code: np.where(np.isnan(y), drawn, y)}, rng
-        )
-
-    def _draw_covariates(
-        self, table: Table, params: Array, rng: np.random.Generator, shift: Shift | None
-    ) -> Values:
-        fit, names = self.fit, self.model._options["subject"]
-        labels = group_codes(self.assembly.data.table, names)[1]
-        codes, own = group_codes(table, names)
-        place = {label: i for i, label in enumerate(labels)}
-        subject = np.array([place.get(label, -1) for label in own])[codes]
-        variables, bonus = {v.code: v for v in self.assembly.design.variables[:-1]}, 0.0
-        if shift is not None and shift.code in variables and variables[shift.code].categorical:
-            candidates = fit.system.candidates
-            levels = self._subject_values(candidates.features[0])[shift.code]
-            bonus = shift.delta * (
-                (levels == shift.level) & np.isin(candidates.subject, subject[shift.rows])
-            )
-        drawn = self._subject_values(fit.problem.draw(fit.problem.e_step(params)[0], rng, bonus))
-        observed, found = self.assembly.blocker.expander.values(table), {}
-        for code, values in drawn.items():
-            found[code] = np.where(
-                gaps_in(observed[code]) & (subject >= 0), values[subject], observed[code]
-            )
-            if shift is not None and shift.code == code and not variables[code].categorical:
-                found[code] += shift.delta * shift.rows
-        return found

@@ -96,7 +96,7 @@ class MissingDataMethods(Estimates):
         *,
         seed: Seed = None,
         method: str = "asymptotic",
-        pmm: bool = False,
+        pmm: bool | None = None,
         donors: int = 5,
     ) -> list[Any]:
         """Multiple imputations from the fitted model, for analyses of your own.
@@ -109,8 +109,11 @@ class MissingDataMethods(Estimates):
         method : {"asymptotic", "bootstrap", "gibbs"}
             How the parameters are redrawn for each: from their large-sample law, by EM on a
             resample, or by data augmentation.
-        pmm : bool
-            Give each gap in a real the value of an observed row with a similar predicted mean.
+        pmm : bool, optional
+            Predictive mean matching gives a missing value that of a similar observed row. The
+            default keeps imputed values possible: it matches the columns whose bounds, scale
+            points, zeros or skip patterns the model would break, and rounds the other draws like
+            their column. True matches every continuous column. False gives the model's raw draws.
         donors : int
             How many of the nearest rows it is chosen from.
 
@@ -120,7 +123,7 @@ class MissingDataMethods(Estimates):
             Copies of the data with the model's gaps filled. An integer column gets rounded values.
         """
         self._require_converged("Imputation")
-        tables = self._engine.completions(m, method, seed, donors if pmm else None)
+        tables = self._engine.completions(m, method, seed, pmm, donors)
         return [self._engine.to_frame(table) for table in tables]
 
     def impute_mean(self) -> pd.DataFrame:
@@ -143,7 +146,7 @@ class MissingDataMethods(Estimates):
         Parameters
         ----------
         m, seed
-            For the multiple imputation.
+            For the multiple imputation, which takes the model's raw draws.
 
         Returns
         -------
@@ -154,7 +157,8 @@ class MissingDataMethods(Estimates):
         ways = {name: [table] for name, table in self._engine.naive_tables().items()}
         found = {"maximum likelihood": pd.DataFrame({"estimate": self.params, "std_err": self.bse})}
         for name, tables in (
-            ways | {"multiple imputation": self._engine.completions(m, "asymptotic", seed)}
+            ways
+            | {"multiple imputation": self._engine.completions(m, "asymptotic", seed, pmm=False)}
         ).items():
             try:
                 fits = [self._analyse(table) for table in tables]
@@ -185,12 +189,14 @@ class MissingDataMethods(Estimates):
         """
         self._require_converged("Influence")
         changes, errors = self._engine.influence(), self.bse.to_numpy()
-        scaled = changes / errors
-        correlation = self._covariance / errors / errors[:, None]
-        distance = (scaled.to_numpy() @ np.linalg.pinv(correlation, hermitian=True) * scaled).sum(
-            axis=1
+        finite = np.isfinite(errors)  # a separated or inestimable coefficient has no error
+        scaled = changes / np.where(finite, errors, np.nan)
+        own = scaled.loc[:, finite]
+        correlation = self._covariance[np.ix_(finite, finite)] / np.outer(
+            errors[finite], errors[finite]
         )
-        return Influence(changes, scaled, distance / len(errors))
+        distance = (own.to_numpy() @ np.linalg.pinv(correlation, hermitian=True) * own).sum(axis=1)
+        return Influence(changes, scaled, distance / finite.sum())
 
     def sensitivity(
         self,
@@ -206,7 +212,8 @@ class MissingDataMethods(Estimates):
     ) -> Sensitivity:
         """What if the missing values differ from what missing at random implies?
 
-        For each delta the gaps are imputed, shifted, analysed and pooled.
+        For each delta the missing values are imputed, shifted, analysed and pooled. They are the
+        model's raw draws, so that a delta of zero agrees with the fit.
 
         Parameters
         ----------
@@ -248,7 +255,7 @@ class MissingDataMethods(Estimates):
             seed = int(np.random.default_rng(seed).integers(2**63))
         for delta in grid:
             tables = self._engine.completions(
-                m, "asymptotic", seed, shift=replace(shift, delta=delta)
+                m, "asymptotic", seed, pmm=False, shift=replace(shift, delta=delta)
             )
             parts[delta] = pool(map(self._analyse, tables))._contrast_table(
                 names, hypothesis, alpha

@@ -20,7 +20,7 @@ def densities(
     *,
     m: int = 5,
     seed: int = 0,
-    pmm: bool = False,
+    pmm: bool | None = None,
     ax: Any = None,
 ) -> Any:
     """Each variable's observed values, against its imputed ones in each of m imputations.
@@ -48,7 +48,7 @@ def densities(
     if not variables:
         raise MissregError("There are no gaps to impute in these columns.")
     completed, axes = (
-        list(engine.completions(m, "asymptotic", seed, 5 if pmm else None)),
+        list(engine.completions(m, "asymptotic", seed, pmm)),
         panels(len(variables), ax),
     )
     for own, variable in zip(axes, variables, strict=True):

@@ -1,0 +1,258 @@
+"""Parameter draws that stay sound at a boundary: separation, or an empty cell.
+
+There the ML estimate of a log-odds is infinite and its variance huge, so a normal draw about it
+gives an impossible category half the time. Two changes mend that.
+
+1. Each coefficient b of a conditional that is not normal gets the weak log-prior
+   -log(1 + (b / 5)^2) / 2, on the standardised scale. Its gradient never exceeds 0.1, so it adds at
+   most a tenth of an observation to an empty cell, and barely shrinks a large coefficient that the
+   data support. Its curvature is taken to be 1 / (25 + b^2), that of the normal prior with the same
+   gradient.
+2. The draw is normal on the scale of the score, not of the coefficients. With mode m and
+   information H, take t ~ N(m, H^-1) and move those coefficients until the gradient of the
+   log-posterior is -H (t - m). A quadratic log-posterior leaves t where it is. At a boundary the
+   draw can run far into the flat side, but not across to where observed rows are misfitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from missreg._chain.chain import Chain, spans
+from missreg._chain.links import Collapse, newton_step
+from missreg._engine.information import Curvature
+from missreg._engine.loop import Settings, Solution, maximize
+from missreg._engine.progress import Progress
+from missreg._engine.protocol import Climbable
+from missreg._errors import MissregError
+from missreg._inference.profile import matrix_root
+from missreg._types import Array
+
+PRIOR_SD = 5.0
+WEAK_VARIANCE = 0.5  # of a standardised log-odds; a cell with two observations has about this
+NORMAL_SD = 3.0  # the widest draw of a standardised parameter in a covariate's normal conditional
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The weak prior, on the parameters in `spans` and about `centre`."""
+
+    spans: Sequence[slice]
+    centre: Array  # (parameters,): equal odds, or a constant linear predictor
+
+    @classmethod
+    def of(cls, chain: Chain, start: Array) -> Prior:
+        return cls([span for _, span in (*chain.logits, *chain.outcomes)], start)
+
+    @property
+    def covered(self) -> Array:
+        covered = np.zeros(len(self.centre), dtype=bool)
+        for span in self.spans:
+            covered[span] = True
+        return covered
+
+    def log_density(self, params: Array) -> float:
+        distance = (params - self.centre)[self.covered]
+        return -np.log1p((distance / PRIOR_SD) ** 2).sum() / 2
+
+    def precision(self, params: Array) -> Array:
+        return self.covered / (PRIOR_SD**2 + (params - self.centre) ** 2)
+
+    def weak_spans(self, curvature: Curvature) -> list[slice]:
+        """The conditionals that are at or near a boundary."""
+        if not self.spans:
+            return []
+        covariance, undefined = curvature.covariance(), curvature.undefined()
+        return [
+            span
+            for span in self.spans
+            if not np.isfinite(covariance[span, span]).all()
+            or np.linalg.eigvalsh(covariance[span, span])[-1] > WEAK_VARIANCE
+            or np.abs(undefined[span]).max(initial=0.0) > 1e-3
+        ]
+
+
+class Penalised(Climbable):
+    """A likelihood times the weak prior, as a problem for the EM loop."""
+
+    def __init__(self, problem: Climbable, prior: Prior) -> None:
+        self.problem, self.prior = problem, prior
+
+    def e_step(self, params: Array) -> tuple[Any, float]:
+        expected, llf = self.problem.e_step(params)
+        return expected, llf + self.prior.log_density(params)
+
+    def m_step(self, expected: Any, params: Array) -> Array:
+        new = self.problem.m_step(expected, params)
+        if self.prior.spans:
+            step = self._newton_step(expected, params)
+            new = np.where(self.prior.covered, params + step, new)
+        return new
+
+    def score(self, expected: Any, params: Array) -> Array:
+        gradient = -self._precision(params) * (params - self.prior.centre)
+        return self.problem.score(expected, params) + gradient
+
+    def complete_information(self, expected: Any, params: Array) -> list[Array]:
+        blocks, precision = (
+            self.problem.complete_information(expected, params),
+            self._precision(params),
+        )
+        places = spans(len(block) for block in blocks)
+        return [b + np.diag(precision[span]) for b, span in zip(blocks, places, strict=True)]
+
+    def missing_information(self, expected: Any, params: Array) -> Array:
+        return self.problem.missing_information(expected, params)
+
+    def information_floor(self, expected: Any) -> float:
+        return self.problem.information_floor(expected)
+
+    def _precision(self, params: Array) -> Array:
+        return self.prior.precision(params)
+
+    def _newton_step(self, expected: Any, params: Array) -> Array:
+        """One step for each conditional that has the prior, and zero for the others."""
+        blocks, score = self.complete_information(expected, params), self.score(expected, params)
+        covered, step = self.prior.covered, np.zeros(len(params))
+        for block, span in zip(blocks, spans(len(block) for block in blocks), strict=True):
+            if covered[span].any():
+                reach = PRIOR_SD + np.abs(params - self.prior.centre)[span].max() / 2
+                step[span] = newton_step(block, score[span], 1.0, reach)
+        return step
+
+
+class _Tilted(Penalised):
+    """The log-posterior plus tilt' params, under the normal prior that matches at the mode.
+
+    Only the parameters that have the prior move. Unlike its heavy tail, the normal bounds them.
+    """
+
+    def __init__(self, problem: Climbable, prior: Prior, mode: Array, tilt: Array) -> None:
+        super().__init__(problem, prior)
+        self.precision, self.tilt = prior.precision(mode), tilt * prior.covered
+
+    def e_step(self, params: Array) -> tuple[Any, float]:
+        expected, llf = self.problem.e_step(params)
+        distance = params - self.prior.centre
+        return expected, llf + self.tilt @ distance - self.precision @ distance**2 / 2
+
+    def m_step(self, expected: Any, params: Array) -> Array:
+        return params + self._newton_step(expected, params)
+
+    def score(self, expected: Any, params: Array) -> Array:
+        return super().score(expected, params) + self.tilt
+
+    def _precision(self, params: Array) -> Array:
+        return self.precision
+
+
+@dataclass(frozen=True)
+class ParameterPosterior:
+    """The approximate posterior of a model's parameters."""
+
+    mode: Array
+    covariance: Array
+    prior: Prior
+    rate: float  # of EM, which is also that of data augmentation
+    problem: Climbable | None = None  # the likelihood, if it is at a boundary
+
+    def draws(self, rng: np.random.Generator) -> Iterator[Array]:
+        root = matrix_root(self.covariance)
+        information = None
+        if self.problem is not None:
+            # With the other parameters held, the observed information is that block of H.
+            penalised = Penalised(self.problem, self.prior)
+            expected = penalised.e_step(self.mode)[0]
+            information = -penalised.missing_information(expected, self.mode)
+            blocks = penalised.complete_information(expected, self.mode)
+            for block, span in zip(blocks, spans(len(block) for block in blocks), strict=True):
+                information[span, span] += block
+        while True:
+            deviation = root @ rng.normal(size=root.shape[1])
+            if information is None:
+                yield self.mode + deviation
+            else:
+                yield self._on_score_scale(deviation, information @ deviation)
+
+    def _on_score_scale(self, deviation: Array, tilt: Array) -> Array:
+        assert self.problem is not None
+        tilted = _Tilted(self.problem, self.prior, self.mode, tilt)
+        params = self.mode + deviation * ~self.prior.covered
+        expected, height = tilted.e_step(params)
+        if not np.isfinite(height):  # an impossible variance, which the caller rejects
+            return params
+        for _ in range(100):
+            step = tilted.m_step(expected, params) - params
+            if tilted.length(expected, params, step) < 0.03:  # in standard errors
+                break
+            for _ in range(30):
+                trial, trial_height = tilted.e_step(params + step)
+                if trial_height > height:
+                    break
+                step /= 2
+            else:
+                break
+            params, expected, height = params + step, trial, trial_height
+        return params
+
+
+def posterior_mode(
+    problem: Climbable,
+    prior: Prior,
+    start: Array,
+    verify: bool = True,
+    progress: Progress | None = None,
+) -> Solution:
+    """Maximise the penalised likelihood, to a thousandth of a standard error."""
+    settings = Settings(maxiter=2000 if verify else 300, tol=1e-3)
+    return maximize(Penalised(problem, prior), start, settings, progress or Progress(False), verify)
+
+
+def posterior_of_fit(
+    problem: Climbable, prior: Prior, estimate: Array, covariance: Array, curvature: Curvature
+) -> ParameterPosterior:
+    """Normal about the ML estimate with the fit's own covariance, unless that is at a boundary."""
+    weak = prior.weak_spans(curvature)
+    if not weak:
+        return ParameterPosterior(estimate, covariance, prior, curvature.rate)
+    start = estimate.copy()
+    for span in weak:
+        start[span] = prior.centre[span]
+    try:
+        solution = posterior_mode(problem, prior, start)
+    except Collapse:
+        solution = None
+    if solution is None or solution.curvature is None or not solution.curvature.is_maximum:
+        raise MissregError(
+            "Some categories are predicted almost perfectly, and the rest of the model is too "
+            "uncertain to draw parameters from. Merge rare levels, or use fewer terms."
+        )
+    # What a robust covariance adds to the model's is kept, in the well-determined directions.
+    model_based = np.nan_to_num(curvature.covariance())
+    excess = np.nan_to_num(covariance - model_based, posinf=0.0, neginf=0.0)
+    shrink = np.linalg.inv(np.eye(len(estimate)) + model_based * prior.covered)
+    found = solution.curvature.covariance() + shrink @ excess @ shrink.T
+    values, vectors = np.linalg.eigh(found)
+    found = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    return ParameterPosterior(solution.point.params, found, prior, solution.curvature.rate, problem)
+
+
+def with_bounded_normals(
+    posterior: ParameterPosterior, covariates: Sequence[slice]
+) -> ParameterPosterior:
+    """Cap the variance of these normal conditionals, whose mean in an empty cell can be anything.
+
+    With covariance R R' and added precision P, it becomes R (I + R' P R)^-1 R'.
+    """
+    precision = np.zeros(len(posterior.mode))
+    for span in covariates:
+        precision[span] = NORMAL_SD**-2
+    if not (precision * np.diag(posterior.covariance) > 0.1).any():
+        return posterior
+    root = matrix_root(posterior.covariance)
+    middle = np.eye(root.shape[1]) + root.T @ (precision[:, None] * root)
+    return replace(posterior, covariance=root @ np.linalg.solve(middle, root.T))

@@ -1,0 +1,295 @@
+"""The `ImputationModel` of rows that belong to subjects.
+
+The responses are y = X beta + e, with e ~ N(0, V). A subject's incomplete covariates are drawn
+first, given its observed responses, and then its missing responses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from missreg._chain.expansion import Rows, Values, gaps_in
+from missreg._chain.variables import Variable
+from missreg._errors import MissregError
+from missreg._frame.subjects import group_codes
+from missreg._frame.table import Table
+from missreg._imputation.prior import ParameterPosterior
+from missreg._imputation.protocol import Shift
+from missreg._imputation.rows import model_columns
+from missreg._mixed.effects import EffectsKernel
+from missreg._mixed.joint import Joint
+from missreg._mixed.system import System
+from missreg._types import Array
+
+# From the covariance matrices and the residual variance: a draw of every row's error, and a
+# function that multiplies a vector by V.
+ErrorLaw = Callable[
+    [list[Array], float, np.random.Generator], tuple[Array, Callable[[Array], Array]]
+]
+
+
+def subject_covariates(system: System, features: Array) -> Values:
+    """The modelled covariates' values, from features of shape (features, subjects)."""
+    design, found = system.assembly.design, {}
+    for variable in design.variables[:-1]:
+        own = features[design.space.own_features(variable)]
+        if variable.categorical:
+            found[variable.code] = np.rint(np.arange(1, len(own) + 1) @ own).astype(int)
+        else:
+            centre, spread = design.space.centre_and_spread(variable)
+            found[variable.code] = centre + spread * own[0]
+    return found
+
+
+@dataclass(frozen=True)
+class SubjectModel:
+    """A fitted mixedlm or mmrm. `ImputationModel` describes the methods."""
+
+    system: System
+    joint: Joint | None  # None when no covariate is modelled
+    table: Table  # the rows with a response, in the order of the fit, and then the others
+    posterior: ParameterPosterior
+    subject_columns: Sequence[str] | None  # None for crossed random effects
+    constant: Collection[str]  # the columns that are constant within subjects
+    error_law: ErrorLaw
+
+    @property
+    def estimate(self) -> Array:
+        return self.posterior.mode
+
+    @property
+    def stages(self) -> Sequence[Sequence[Variable]]:
+        return [self.system.assembly.design.variables[:-1], [self._response]]
+
+    def observed(self) -> Values:
+        return self.system.assembly.blocker.expander.values(self.table)
+
+    def predictors(self) -> list[str]:
+        return [name for name in model_columns(self.system.assembly) if name in self.table.columns]
+
+    def units(self, column: str) -> Array:
+        if column not in self.constant or column in self._response.expression.columns:
+            return np.arange(len(self.table))
+        return np.unique(self._subject, return_index=True)[1][self._subject]
+
+    def sweeps(self, variable: Variable) -> list[Array]:
+        """Rows are independent given the random effects. Without those, take a visit at a time."""
+        if variable != self._response or self._has_effects:
+            return [np.ones(len(self.table), dtype=bool)]
+        return [self._slot == slot for slot in range(self._slot.max() + 1)]
+
+    def parameters(self, method: str, rng: np.random.Generator) -> Iterator[Array]:
+        if method != "asymptotic":
+            raise MissregError("mixedlm and mmrm impute only with method='asymptotic'.")
+        failures = 0
+        for params in self.posterior.draws(rng):
+            matrices = self.system.kernel.matrices(params[self.system.variances])
+            if all(np.linalg.eigvalsh(matrix)[0] > -1e-12 for matrix in matrices):
+                failures = 0
+                yield params
+            elif (failures := failures + 1) > 1000:
+                raise MissregError("The covariance is too uncertain to draw. Use a simpler one.")
+
+    def draw(
+        self,
+        stage: int,
+        values: Values,
+        params: Array,
+        rng: np.random.Generator,
+        shift: Shift | None,
+    ) -> Values:
+        if stage == 0:
+            return values | self._draw_covariates(values, params, rng, shift)
+        code, mean = self._response.code, self._mean(values, params)
+        drawn = mean + self._draw_errors(values[code] - mean, params, rng, residual=True)
+        if shift is not None and shift.code == code:
+            drawn += shift.delta * shift.rows
+        return values | {code: np.where(np.isnan(values[code]), drawn, values[code])}
+
+    def predictive(
+        self,
+        variable: Variable,
+        values: Values,
+        params: Array,
+        rows: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        if variable != self._response:
+            return self._covariate_given_rest(variable, values, params)[:, self._fitted[rows]]
+        mean = self._mean(values, params)
+        errors = values[variable.code] - mean
+        if self._has_effects:
+            effects = self._draw_errors(errors, params, rng, residual=False)
+            sd = np.sqrt(self._variances(params)[1])
+            return np.array([(mean + effects)[rows], np.full(len(rows), sd)])
+        expected, sd = self._error_given_other_visits(errors, params, rng)
+        return np.array([mean + expected, sd])[:, rows]
+
+    def replicates(
+        self, variable: Variable, values: Values, rows: Array, rng: np.random.Generator
+    ) -> Array:
+        mean, sd = self.predictive(variable, values, self.estimate, rows, rng)
+        return mean + sd * rng.normal(size=len(rows))
+
+    # The rows.
+
+    @property
+    def _response(self) -> Variable:
+        return self.system.assembly.design.variables[-1]
+
+    @property
+    def _has_effects(self) -> bool:
+        return isinstance(self.system.kernel, EffectsKernel)
+
+    @property
+    def _answered(self) -> slice:
+        return slice(len(self.system.columns))
+
+    @cached_property
+    def _subject(self) -> Array:
+        if self.subject_columns is None:
+            return np.arange(len(self.table))
+        return group_codes(self.table, self.subject_columns)[0]
+
+    @cached_property
+    def _fitted(self) -> Array:
+        """Each row's subject as the fit numbered it, or -1 for one that added nothing to it."""
+        assert self.subject_columns is not None
+        fitted = group_codes(self.system.assembly.data.table, self.subject_columns)[1]
+        number = {label: i for i, label in enumerate(fitted)}
+        codes, labels = group_codes(self.table, self.subject_columns)
+        return np.array([number.get(label, -1) for label in labels])[codes]
+
+    @cached_property
+    def _slot(self) -> Array:
+        """Each row's place among its subject's rows."""
+        return pd.Series(self._subject).groupby(self._subject).cumcount().to_numpy()
+
+    def _features(self, values: Values) -> tuple[Array, Rows]:
+        """The numbers of the rows that have every covariate, and their features."""
+        expander = self.system.assembly.blocker.expander
+        values = values | {self._response.code: np.zeros(len(self.table))}
+        lacking = [gaps_in(own).reshape(len(own), -1).any(axis=1) for own in values.values()]
+        rows = np.flatnonzero(~np.any(lacking, axis=0))
+        return rows, expander.rows(expander.cells(self.table, values).take(rows), apart=True)
+
+    def _mean(self, values: Values, params: Array) -> Array:
+        """X beta, with NaN where a covariate is missing."""
+        system, assembly = self.system, self.system.assembly
+        coefficients = assembly.chain.scale.to_user(system.as_chain(params))[system.coefficients]
+        rows, found = self._features(values)
+        mean = np.full(len(self.table), np.nan)
+        mean[rows] = assembly.outcome.design[:, : system.k] @ coefficients @ found.features
+        return mean
+
+    # The responses.
+
+    def _variances(self, params: Array) -> tuple[list[Array], float]:
+        """The kernel's matrices and, for random effects, the residual variance, on y's scale."""
+        system, own = self.system, params[self.system.variances]
+        matrices = [system.spread**2 * matrix for matrix in system.kernel.matrices(own)]
+        return matrices, system.components(own)[-1]
+
+    def _solve(self, errors: Array, params: Array) -> Array:
+        """V^-1 times the errors of the rows with a response, and zero for the other rows."""
+        state = self.system.kernel.at(params[self.system.variances])
+        assert state is not None
+        solved = np.zeros(len(self.table))
+        solved[self._answered] = state.solve(errors[self._answered, None])[:, 0]
+        return solved / self.system.spread**2
+
+    def _draw_errors(
+        self, errors: Array, params: Array, rng: np.random.Generator, residual: bool
+    ) -> Array:
+        """Every row's error given the observed ones; without `residual`, its random effects alone.
+
+        An unconditional draw u has the right distribution once it is corrected by its miss in the
+        observed rows: u + Cov(u, e) V^-1 (e - drawn e).
+        """
+        matrices, variance = self._variances(params)
+        drawn, times = self.error_law(matrices, variance if residual else 0.0, rng)
+        noise = 0.0 if residual else np.sqrt(variance) * rng.normal(size=len(drawn))
+        return drawn + times(self._solve(errors - drawn - noise, params))
+
+    def _error_given_other_visits(
+        self, errors: Array, params: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """With P a subject's inverse covariance: mean e - (P e) / P_ii, variance 1 / P_ii."""
+        times = self.error_law(*self._variances(params), rng)[1]
+        subject, slot, width = self._subject, self._slot, self._slot.max() + 1
+        covariances = np.tile(np.eye(width), (subject.max() + 1, 1, 1))
+        covariances[subject, slot] = np.column_stack(
+            [times(1.0 * (slot == j)) for j in range(width)]
+        )
+        precisions = np.linalg.inv(covariances)[subject, slot]  # (rows, width)
+        padded = np.zeros(covariances.shape[:2])
+        padded[subject, slot] = errors
+        diagonal = precisions[np.arange(len(slot)), slot]
+        return errors - (precisions * padded[subject]).sum(axis=1) / diagonal, diagonal**-0.5
+
+    # The covariates.
+
+    def _draw_covariates(
+        self, values: Values, params: Array, rng: np.random.Generator, shift: Shift | None
+    ) -> Values:
+        if self.joint is None:
+            return {}
+        subject, candidates = self._fitted, self.joint.candidates
+        shifted = next((v for v in self.stages[0] if shift and v.code == shift.code), None)
+        bonus: Array | float = 0.0
+        if shift is not None and shifted is not None and shifted.categorical:
+            levels = subject_covariates(self.system, candidates.features[0])[shift.code]
+            chosen = (levels == shift.level) & np.isin(candidates.subject, subject[shift.rows])
+            bonus = shift.delta * chosen
+        features = self.joint.draw(self.joint.e_step(params)[0], rng, bonus)
+        found = {
+            code: np.where(gaps_in(values[code]) & (subject >= 0), drawn[subject], values[code])
+            for code, drawn in subject_covariates(self.system, features).items()
+        }
+        if shift is not None and shifted is not None and not shifted.categorical:
+            found[shift.code] += shift.delta * shift.rows
+        return found
+
+    def _covariate_given_rest(self, variable: Variable, values: Values, params: Array) -> Array:
+        """Each fitted subject's distribution of one covariate, as `predictive` returns it."""
+
+        def at(value: float) -> Array:
+            own = np.full(len(self.table), value, values[variable.code].dtype)
+            return self._log_density(values | {variable.code: own}, params)
+
+        if variable.levels is not None:
+            return special.softmax([at(code) for code in range(len(variable.levels))], axis=0)
+        # The log-density is quadratic in a continuous covariate, so three points give it exactly.
+        centre, spread = self.system.assembly.design.space.centre_and_spread(variable)
+        below, middle, above = (at(centre + spread * z) for z in (-1, 0, 1))
+        precision = 2 * middle - below - above
+        return np.array(
+            [centre + spread * (above - below) / 2 / precision, spread / precision**0.5]
+        )
+
+    def _log_density(self, values: Values, params: Array) -> Array:
+        """Of each fitted subject's covariates and observed responses, up to a constant."""
+        errors = values[self._response.code] - self._mean(values, params)
+        squares = (errors * self._solve(errors, params))[self._answered]
+        total = -np.bincount(self._fitted[self._answered], squares, self._fitted.max() + 1) / 2
+
+        rows, found = self._features(values)
+        subjects, first = np.unique(self._fitted[rows], return_index=True)
+        subjects, first = subjects[subjects >= 0], first[subjects >= 0]
+        features = found.features[:, first]
+        stratum = np.zeros(len(first), int) if found.stratum is None else found.stratum[first]
+        density = self.system.chain.density(params[: self.system.chain.size])
+        for number, residuals in enumerate(density.residuals):
+            if len(residuals):
+                members = stratum == number
+                squares = ((residuals @ features[:, members]) ** 2).sum(axis=0)
+                total[subjects[members]] += density.constants[number] - squares / 2
+        for link, coefficients in density.logits:
+            total[subjects] += link.evaluate(coefficients, features)[0]
+        return total

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from missreg._errors import MissregError, warn
 from missreg._estep.assembly import Assembly
 from missreg._estep.sample import SAMPLED, Plan
 from missreg._frame.table import Table
+from missreg._imputation.columns import with_values
 from missreg._imputation.draws import conditional_moments, draw_values
 from missreg._imputation.parameters import bootstrap, gibbs
 from missreg._imputation.prior import (
@@ -46,6 +47,28 @@ def covariate_normals(assembly: Assembly) -> list[slice]:
     """Where the normal conditionals other than the response's sit among the parameters."""
     response = assembly.outcome if assembly.has_response else None
     return [span for link, span in assembly.chain.normals if link is not response]
+
+
+def without_empty_cells(
+    assembly: Assembly, before: Table, completed: Iterable[Table]
+) -> Iterator[Table]:
+    """Leave the response missing in a cell of the design that has none: its mean is unknown."""
+    estimability, warned = assembly.estimability, False
+    (response,) = assembly.design.outcome.variables
+    for table in completed:
+        if not estimability.is_complete:
+            unknown = estimability.components(assembly.coding.matrix(table)).any(axis=1)
+            rows = np.flatnonzero(unknown & ~before.observed(response.expression.columns))
+            for name in response.expression.columns:
+                table = with_values(table, name, rows, before.columns[name].values[rows])
+            if len(rows) and not warned:
+                warned = True
+                warn(
+                    f"{response.name!r} stays missing in {len(rows):,} rows, because it is never "
+                    "observed in their cell of the design. To impute it there, fit a formula "
+                    "without that interaction."
+                )
+        yield table
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,12 @@ from missreg._imputation.prior import (
     with_bounded_normals,
 )
 from missreg._imputation.protocol import ImputationModel, Shift
-from missreg._imputation.rows import RowModel, covariate_normals, imputed_variables
+from missreg._imputation.rows import (
+    RowModel,
+    covariate_normals,
+    imputed_variables,
+    without_empty_cells,
+)
 from missreg._inference.covariance import Clusters
 from missreg._inference.influence import row_influence
 from missreg._types import Array
@@ -79,7 +84,8 @@ class Completer:
                 "Repeat the rows, as with data.loc[data.index.repeat(weights)], and refit."
             )
         model = self.imputation_model(self.rows(every_visit=shift is not None))
-        return Imputer(model, pmm, donors).completions(m, method, seed, shift)
+        tables = Imputer(model, pmm, donors).completions(m, method, seed, shift)
+        return without_empty_cells(self.assembly, model.table, tables)
 
     def imputation_model(self, table: Table) -> ImputationModel:
         return RowModel(self.assembly, table, self._posterior, self.optimum.plan, self.clusters)

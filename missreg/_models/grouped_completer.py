@@ -77,7 +77,7 @@ class GroupedCompleter(ChainEngine):
         ].T
         order = unit[np.unique(subject, return_index=True)[1]]
         return pd.DataFrame(
-            changes[order],
+            self.assembly.estimability.widen(changes[order]),
             pd.Index(labels, name=":".join(names).rstrip("="), tupleize_cols=False),
             self.model.exog_names,
         )

@@ -188,15 +188,7 @@ class MissingDataMethods(Estimates):
         Influence
         """
         self._require_converged("Influence")
-        changes, errors = self._engine.influence(), self.bse.to_numpy()
-        finite = np.isfinite(errors)  # a separated or inestimable coefficient has no error
-        scaled = changes / np.where(finite, errors, np.nan)
-        own = scaled.loc[:, finite]
-        correlation = self._covariance[np.ix_(finite, finite)] / np.outer(
-            errors[finite], errors[finite]
-        )
-        distance = (own.to_numpy() @ np.linalg.pinv(correlation, hermitian=True) * own).sum(axis=1)
-        return Influence(changes, scaled, distance / finite.sum())
+        return Influence(*self._influence_measures(self._engine.influence()))
 
     def sensitivity(
         self,

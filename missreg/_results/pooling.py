@@ -11,10 +11,17 @@ import pandas as pd
 
 from missreg._errors import MissregError, listing
 from missreg._results.estimates import Estimates
+from missreg._results.foreign import Analysis, has_converged, terms_of
 from missreg._results.freedom import variances
 from missreg._results.summary import coefficient_table, facts_table
 from missreg._results.tables import Report
 from missreg._types import Array
+
+
+def _sandwich(rows: Array, covariance: Array) -> Array:
+    """L V L', whatever V holds for the coefficients that L does not use."""
+    used = rows.any(axis=0)
+    return rows[:, used] @ covariance[np.ix_(used, used)] @ rows[:, used].T
 
 
 @dataclass(frozen=True)
@@ -34,9 +41,10 @@ class Rubin:
 
     def increase(self, rows: Array) -> float:
         """The average relative increase in variance."""
-        return np.trace(
-            np.linalg.solve(rows @ self.within @ rows.T, rows @ self.added @ rows.T)
-        ) / len(rows)
+        within, added = _sandwich(rows, self.within), _sandwich(rows, self.added)
+        if not np.isfinite(within + added).all():
+            return np.nan
+        return np.trace(np.linalg.solve(within, added)) / len(rows)
 
     def joint(self, rows: Array) -> tuple[float, float]:
         """Reiter's where it is defined; else Li, Raghunathan and Rubin's, capped as in `each`."""
@@ -110,7 +118,7 @@ class Pooled(Estimates):
 
     def _joint_covariance(self, rows: Array) -> Array:
         # A few imputations cannot estimate a whole matrix, so D1 takes it to be proportional.
-        return (1 + self._rule.increase(rows)) * rows @ self._rule.within @ rows.T
+        return (1 + self._rule.increase(rows)) * _sandwich(rows, self._rule.within)
 
 
 def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
@@ -120,10 +128,11 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
     ----------
     fits : iterable of results
         Each has ``params``, and ``cov_params()`` or at least ``bse``. With only ``bse``, tests of
-        several coefficients are NaN.
+        several coefficients are NaN. A table of params, as from ``MNLogit``, is pooled as one
+        series, indexed by equation and coefficient.
     df_complete : float, optional
-        The degrees of freedom with complete data. The default is what the fits' own t-tests use, or
-        else infinite.
+        The degrees of freedom with complete data. The default is the fits' own residual,
+        cluster or Satterthwaite degrees of freedom, or else infinite.
 
     Returns
     -------
@@ -131,69 +140,34 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
         With ``params``, ``bse``, ``df``, ``fmi``, ``summary()`` and the tests of a fit.
     """
     fits = list(fits)
-    if len(fits) < 2 or not all(hasattr(fit, "params") and np.ndim(fit.params) < 2 for fit in fits):
-        raise MissregError("pool needs two or more fitted results, each with a vector of params.")
-    estimates = [
-        pd.Series(np.ravel(f.params), getattr(f.params, "keys", lambda: None)()) for f in fits
-    ]
-    names = estimates[0].index
-    for number, own in enumerate(estimates):
-        if set(own.index) != set(names):
+    if len(fits) < 2 or not all(hasattr(fit, "params") for fit in fits):
+        raise MissregError("pool needs two or more fitted results, each with params.")
+    analyses = [Analysis.of(fit) for fit in fits]
+    names = analyses[0].names
+    for number, analysis in enumerate(analyses):
+        if different := set(analysis.names) ^ set(names):
             raise MissregError(
-                f"Fits 0 and {number} differ in the coefficients "
-                f"{listing(set(own.index) ^ set(names))}. "
+                f"Fits 0 and {number} differ in the coefficients {listing(different)}. "
                 "Fit one formula, with the same levels, to every imputation."
             )
-    orders = [own.index.get_indexer(names) for own in estimates]
-    values = np.array(
-        [own.to_numpy(float)[order] for own, order in zip(estimates, orders, strict=True)]
-    )
-    within = np.mean(
-        [_covariance(fit)[np.ix_(o, o)] for fit, o in zip(fits, orders, strict=True)], axis=0
-    )
-    if not all(getattr(fit, "converged", True) for fit in fits) or not np.isfinite(values).all():
+    analyses = [analysis.arranged_as(names) for analysis in analyses]
+    values = np.array([analysis.params for analysis in analyses])
+    if not all(map(has_converged, fits)) or np.isnan(values).all(axis=1).any():
         raise MissregError("Some of the fits did not converge. Refit them before pooling.")
-    if df_complete is None:
-        own = [_complete_df(fit) for fit in fits]
-        df_complete = np.mean(
-            [np.broadcast_to(df, len(names))[o] for df, o in zip(own, orders, strict=True)], axis=0
-        )
-    if not np.all(np.asarray(df_complete) > 0):
-        raise MissregError("df_complete must be positive. Pass numpy.inf for a large sample.")
+
+    # A coefficient that some fit could not estimate is NaN, and leaves the others as they are.
+    values = np.where(np.isfinite(values), values, np.nan)
+    covariances = np.array([analysis.covariance for analysis in analyses])
+    within = np.where(np.isfinite(covariances), covariances, np.nan).mean(axis=0)
+    lost = np.isnan(values).any(axis=0) | np.isnan(np.diag(within)) | (np.diag(within) < 0)
+    within[lost] = within[:, lost] = np.nan
     added = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(values.T))
-    rule = Rubin(
-        len(fits), within, added, np.broadcast_to(np.asarray(df_complete, float), len(names))
-    )
-    return Pooled(
-        names.map(str),
-        values.mean(axis=0),
-        rule,
-        _terms(fits[0]),
-        getattr(fits[0], "_effects", None),
-    )
 
-
-def _complete_df(fit: Any) -> Any:
-    # statsmodels' df_resid_inference is what clustering leaves.
-    found = (getattr(fit, n, None) for n in ("df_resid_inference", "df_satterthwaite", "df_resid"))
-    return next((df for df in found if df is not None), np.inf)
-
-
-def _covariance(fit: Any) -> Array:
-    if hasattr(fit, "cov_params"):
-        return np.atleast_2d(np.asarray(fit.cov_params(), dtype=float))
-    if not hasattr(fit, "bse"):
-        raise MissregError("These fits have no standard errors, so Rubin's rules cannot pool them.")
-    errors = np.ravel(fit.bse).astype(float)
-    return np.where(np.eye(len(errors)), errors**2, np.nan)
-
-
-def _terms(fit: Any) -> dict[str, tuple[int, int]] | None:
-    """Which coefficients make up each term, if the fit says."""
-    data = getattr(getattr(fit, "model", None), "data", None)
-    spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
-    if slices := getattr(spec, "term_slices", None):
-        return {
-            t.name() if hasattr(t, "name") else str(t): (s.start, s.stop) for t, s in slices.items()
-        }
-    return getattr(fit, "_terms", None)
+    df = np.mean([analysis.df for analysis in analyses], axis=0)
+    if df_complete is not None:
+        df = np.broadcast_to(np.asarray(df_complete, dtype=float), len(names))
+    if not np.all(df[~lost] > 0):
+        raise MissregError("df_complete must be positive. Pass numpy.inf for a large sample.")
+    rule = Rubin(len(fits), within, added, np.where(lost, np.inf, df))
+    effects = getattr(fits[0], "_effects", None)
+    return Pooled(names, values.mean(axis=0), rule, terms_of(fits[0], names), effects)

@@ -70,7 +70,7 @@ class Derivations:
             else:
                 self._relations.append(relation)
         for relation in self._relations:
-            if not relation.is_exact and np.isnan(self._values[relation.target]).any():
+            if not relation.is_obvious and np.isnan(self._values[relation.target]).any():
                 warn(_description(relation), DataWarning)
         self._deduce()
 

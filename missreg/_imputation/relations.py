@@ -39,6 +39,11 @@ class Equation:
     constant: float
     is_exact: bool = True  # as opposed to true within rounding
 
+    @property
+    def is_obvious(self) -> bool:
+        """Whether it cannot be a coincidence."""
+        return self.is_exact
+
     @np.errstate(all="ignore")
     def compute(self, values: Numbers) -> Array:
         x = np.column_stack([values[name] for name in self.parents])
@@ -73,6 +78,13 @@ class Lookup:
     def is_exact(self) -> bool:
         """Whether it is one-to-one."""
         return bool((self.lows == self.highs).all()) and len(set(self.outputs)) == len(self.outputs)
+
+    @property
+    def is_obvious(self) -> bool:
+        """Whether it is one-to-one, or marks a single value as a dummy or a skip's gate does."""
+        levels, counts = np.unique(self.outputs, return_counts=True)
+        singles = np.isin(self.outputs, levels[counts == 1]) & (self.lows == self.highs)
+        return self.is_exact or (len(levels) == 2 and bool(singles.any()))
 
     def compute(self, values: Numbers) -> Array:
         x = values[self.parents[0]]

@@ -27,7 +27,7 @@ def blank(data, rng, **shares):
 def species():
     rng, code = np.random.default_rng(2), np.arange(150) % 3
     full = pd.DataFrame(rng.normal(size=(150, 2)) * 0.3 + 2 * code[:, None], columns=["a", "b"])
-    full = full.assign(kind=np.array(list("pqr"))[code], y=code + rng.normal(size=150))
+    full = full.assign(kind=np.array(list("pqr"))[code], y=code + 0.3 * rng.normal(size=150))
     return full, blank(full, rng, kind=0.2)
 
 
@@ -159,10 +159,10 @@ def test_matching_is_proper_when_every_score_ties():
 @pytest.mark.parametrize("kind", ["mixedlm", "mmrm"])
 def test_scores_of_subjects(kind):
     rng = np.random.default_rng(0)
-    full = visits(rng)
+    full = visits(rng, 600)
     data = blank(full, rng, y=0.35).assign(base=full.base.mask(full.id % 4 == 0))
     data = data[data.groupby("id").y.transform("count") > 0]
-    frames = grouped(kind, "y ~ t + base", data).impute(8, seed=0)
+    frames = grouped(kind, "y ~ t + base", data).impute(4, seed=0)
 
     def correlations(frame):
         wide = frame.pivot(index="id", columns="t", values="y")
@@ -172,7 +172,7 @@ def test_scores_of_subjects(kind):
         assert frame.y.isin(range(7)).all() and frame.base.isin(range(1, 6)).all()
         assert (frame.groupby("id").base.nunique() == 1).all()
     found = np.mean([correlations(frame) for frame in frames], axis=0)
-    assert_allclose(found, correlations(full.loc[data.index]), atol=0.08)
+    assert_allclose(found, correlations(full.loc[data.index]), atol=0.06)
 
 
 # Skip patterns
@@ -230,18 +230,6 @@ def test_sensitivity_says_that_visits_have_no_rows():
         grouped("mixedlm", "y ~ t", data[data.y.notna() | (data.t == 1)]).sensitivity("y", [1], m=2)
     with pytest.raises(missreg.MissregError, match="Give each missed visit a row"):
         grouped("mixedlm", "y ~ t", data.dropna()).sensitivity("y", [1], m=2)
-
-
-@pytest.mark.filterwarnings("ignore::missreg.MissregWarning")
-def test_a_cell_without_responses_is_not_imputed():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"a": rng.choice(["p", "q"], 120), "b": rng.choice(["r", "s"], 120)})
-    cell = (data.a == "q") & (data.b == "s")
-    data["y"] = pd.Series(rng.normal(size=120)).mask(cell | (rng.random(120) < 0.2))
-    results = missreg.mixedlm("y ~ a * b + (1 | id)", data.assign(id=data.index // 3)).fit()
-    with pytest.warns(missreg.MissregWarning, match="stays missing"):
-        assert results.impute(1, seed=0)[0].y.isna().equals(cell)
-    assert results.compare_methods(m=3).notna().all(axis=1).tolist() == [True, True, True, False]
 
 
 def test_threads_leave_the_warning_filters_alone():

@@ -3,11 +3,11 @@
 There the ML estimate of a log-odds is infinite and its variance huge, so a normal draw about it
 gives an impossible category half the time. Two changes mend that.
 
-1. Each coefficient b of a conditional that is not normal gets the weak log-prior
-   -log(1 + (b / 5)^2) / 2, on the standardised scale. Its gradient never exceeds 0.1, so it adds at
-   most a tenth of an observation to an empty cell, and barely shrinks a large coefficient that the
-   data support. Its curvature is taken to be 1 / (25 + b^2), that of the normal prior with the same
-   gradient.
+1. The standardised coefficients b of each conditional that is not normal get the weak log-prior
+   -log(25 + |b|^2) / 2. Its gradient is never longer than 0.1, so it adds at most a tenth of an
+   observation to an empty cell, and barely shrinks large coefficients that the data support. It
+   favours no axis, so a separating line lies midway between the groups. Its curvature is taken to
+   be 1 / (25 + |b|^2), that of the normal prior with the same gradient.
 2. The draw is normal on the scale of the score, not of the coefficients. With mode m and
    information H, take t ~ N(m, H^-1) and move those coefficients until the gradient of the
    log-posterior is -H (t - m). A quadratic log-posterior leaves t where it is. At a boundary the
@@ -56,11 +56,17 @@ class Prior:
         return covered
 
     def log_density(self, params: Array) -> float:
-        distance = (params - self.centre)[self.covered]
-        return -np.log1p((distance / PRIOR_SD) ** 2).sum() / 2
+        return -sum(np.log(self._variance(params, span)) for span in self.spans) / 2
 
     def precision(self, params: Array) -> Array:
-        return self.covered / (PRIOR_SD**2 + (params - self.centre) ** 2)
+        """Of each parameter; zero for those without the prior."""
+        precision = np.zeros(len(params))
+        for span in self.spans:
+            precision[span] = 1 / self._variance(params, span)
+        return precision
+
+    def _variance(self, params: Array, span: slice) -> float:
+        return PRIOR_SD**2 + np.sum((params[span] - self.centre[span]) ** 2)
 
     def weak_spans(self, curvature: Curvature) -> list[slice]:
         """The conditionals that are at or near a boundary."""

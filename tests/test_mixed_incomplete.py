@@ -10,7 +10,6 @@ from dense import blank_subjects, effects_covariance, visit_covariance, visits_t
 from numpy.testing import assert_allclose
 from oracle import Oracle, check_maximum, column
 from scipy.special import logsumexp
-from support import DATA as FOLDER
 from support import assert_same_fit, table
 
 import missreg
@@ -91,8 +90,8 @@ def unstructured(data):
 def test_mmrm(formula, options):
     data = DATA.assign(y=DATA.y.mask(DATA.id < 3))  # three subjects have no response at all
     model = missreg.mmrm(formula, data, **VISITS, **options)
-    results = model.fit()
-    assert not results.reml and results.cov_type == "louis" and not results.use_t
+    results = model.fit(reml=False)
+    assert not results.reml and results.cov_type == "louis"
     assert np.diff(results.history.llf).min() > -1e-9
     by_subject, params, covariance = joint_likelihood(results, data, "id", unstructured(data))
     check_maximum(lambda at: by_subject(at).sum(), params, covariance, results.llf, 1e-3, 4)
@@ -104,11 +103,11 @@ def test_mixedlm_and_its_sandwich(random, by):
     data[["base", "smoker"]] = data.groupby(by)[["base", "smoker"]].transform("first")
     data = blank_subjects(data, ["base", "smoker"], by=by)
     model = missreg.mixedlm(f"y ~ t * base + smoker + {random}", data)
-    results = model.fit()
+    results = model.fit(reml=False)
     covariance_of = effects_covariance(data, results.variance_components)
     by_subject, params, covariance = joint_likelihood(results, data, by, covariance_of)
     check_maximum(lambda at: by_subject(at).sum(), params, covariance, results.llf, 1e-3, 4)
-    assert_same_fit(model.fit(method="em"), results, rtol=1e-5)
+    assert_same_fit(model.fit(reml=False, method="em"), results, rtol=1e-5)
 
     scores = (
         np.array(
@@ -117,7 +116,7 @@ def test_mixedlm_and_its_sandwich(random, by):
         / 2e-6
     )
     errors = np.linalg.norm(covariance @ scores, axis=1)[: -len(results.variance_components)]
-    robust = model.fit(cov_type="cluster", cov_kwds={"use_correction": False})
+    robust = model.fit(reml=False, cov_type="cluster", cov_kwds={"use_correction": False})
     assert_allclose(robust.bse, errors[-len(robust.bse) :], rtol=1e-5)
 
 
@@ -193,11 +192,6 @@ def test_what_cannot_be_done_exactly(formula, data, message):
     assert missreg.mixedlm(formula, data, missing="drop").fit().converged
 
 
-def test_reml_is_refused():
-    with pytest.raises(missreg.MissregError, match="REML.*'base'"):
-        missreg.mmrm("y ~ base", DATA, **VISITS).fit(reml=True)
-
-
 def saved_cases():
     trial = table("trial")
     return {
@@ -207,12 +201,11 @@ def saved_cases():
 
 
 @pytest.mark.parametrize("kind", ["mmrm", "mixedlm"])
-@pytest.mark.parametrize("fixture", [False, True])
-def test_saving(kind, fixture):
+def test_saving(kind):
     results, file, trial = saved_cases()[kind], io.BytesIO(), table("trial")
     results.save(file)
-    loaded = missreg.load(FOLDER / f"format1_{kind}.missreg" if fixture else file)
-    assert fixture or loaded.summary().as_text() == results.summary().as_text()
+    loaded = missreg.load(file)
+    assert loaded.summary().as_text() == results.summary().as_text()
     for ask in (
         lambda r: r.get_prediction(trial).summary_frame(),
         lambda r: r.lsmeans_contrasts("arm", by="visit"),

@@ -110,9 +110,8 @@ def test_against_lmertest_pbkrtest_and_emmeans():
     assert_allclose(results.random_effects_cov[308].iloc[0], [166.048367, -25.9239375], rtol=1e-4)
     assert_allclose(results.fittedvalues[:2], [270.38645, 293.12345], rtol=1e-5)
     assert_allclose(adjusted.bse, [7.1088742, 7.8008679, 12.8700974, 2.3708432], rtol=1e-5)
-    # pbkrtest uses the expected information of the variances, which moves the df slightly.
     assert_allclose(
-        adjusted.wald_test_terms().table.loc["band"], [0.49525, 0.610687, 2, 117.339], rtol=1e-3
+        adjusted.wald_test_terms().table.loc["band"], [0.49525, 0.610687, 2, 117.339], rtol=2e-5
     )
 
 

@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from missreg import _limits
 from missreg._chain.chain import spans
 from missreg._errors import MissregError, listing
 from missreg._mixed.elimination import EffectsState, Products
+from missreg._mixed.kernel import diagonal_of
 from missreg._types import Array
 
 
@@ -49,6 +49,7 @@ class Grouping:
         arrays = (self.columns.ravel(), places, np.arange(rows + 1) * width)
         return sparse.csr_array(arrays, shape=(rows, self.count * width))
 
+    @cached_property
     def basis(self) -> Array:
         """The symmetric matrix E of each free entry."""
         i, j = np.nonzero(self.free)
@@ -91,7 +92,7 @@ class EffectsKernel:
                 f"{listing(g.name for g in rest)} link more than {_limits.LINKED_EFFECTS:,} "
                 "levels together, which is the limit. Merge levels, or drop a random term."
             )
-        directions = [(order.index(i), e) for i, g in enumerate(gs) for e in g.basis()]
+        directions = [(order.index(i), e) for i, g in enumerate(gs) for e in g.basis]
         designs = [gs[i].design() for i in order]
         widths = [gs[i].width for i in order]
         return Products(
@@ -133,14 +134,14 @@ class EffectsKernel:
             i, j = np.nonzero(g.free)
             # The derivative of G[a, b] with respect to L[i, j].
             blocks.append((i[:, None] == i) * root[j][:, j] + (j[:, None] == i) * root[i][:, j])
-        return block_diag(*blocks, 2.0)
+        return diagonal_of(*blocks, 2.0)
 
     def bend(self, params: Array, gradient: Array) -> Array:
         blocks = []
         for g, slope in zip(self.groupings, self._matrices(gradient), strict=True):
             i, j = np.nonzero(g.free)
             blocks.append(2 * slope[i][:, i] * (j[:, None] == j))
-        bend = block_diag(*blocks, 0.0)
+        bend = diagonal_of(*blocks, 0.0)
         bend[-1] = bend[:, -1] = 2 * gradient @ self.jacobian(params)
         return bend
 
@@ -172,14 +173,14 @@ class EffectsKernel:
         params = []
         for g, span in zip(self.groupings, self._spans, strict=True):
             inverse = np.linalg.inv(g.to_user)
-            relative = inverse @ np.tensordot(values[span], g.basis(), 1) @ inverse.T / values[-1]
+            relative = inverse @ np.tensordot(values[span], g.basis, 1) @ inverse.T / values[-1]
             params.append(np.linalg.cholesky(relative)[g.free])
         return np.append(np.concatenate(params), np.log(values[-1]) / 2)
 
     def _matrices(self, gradient: Array) -> list[Array]:
         """The gradient with respect to each G, as a symmetric matrix."""
         pairs = zip(self.groupings, self._spans, strict=True)
-        full = [np.tensordot(gradient[span], g.basis(), 1) for g, span in pairs]
+        full = [np.tensordot(gradient[span], g.basis, 1) for g, span in pairs]
         return [(matrix + np.diag(np.diag(matrix))) / 2 for matrix in full]
 
     def _level_units(self, grouping: Grouping) -> Array:

@@ -11,7 +11,7 @@ at s = 1,
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -98,19 +98,29 @@ class Products:
         if self.dense:
             matrix = matrix + np.eye(self.others)
             return np.linalg.inv(matrix), np.linalg.slogdet(matrix)[1]
-        owner, entries = self.owner[self.split :], matrix.tocoo()
-        order = np.lexsort([owner, self.sizes[owner]])
-        rank, log_determinant, inverses = np.argsort(order), 0.0, []
-        for size in np.unique(self.sizes[owner]):
-            mine = self.sizes[owner[entries.row]] == size
-            first = np.count_nonzero(self.sizes[owner] < size)
-            row, column = rank[entries.row[mine]] - first, rank[entries.col[mine]] - first
-            blocks = np.tile(np.eye(size), (int(np.sum(self.sizes == size)), 1, 1))
-            blocks[row // size, row % size, column % size] += entries.data[mine]
+        log_determinant, inverses = 0.0, []
+        for _, blocks in self.unit_blocks(matrix):
             log_determinant += np.linalg.slogdet(blocks)[1].sum()
             inverses.append(block_diagonal(np.linalg.inv(blocks)))
         inverse = sparse.csr_array(sparse.block_diag(inverses, format="csr"))
-        return inverse[rank][:, rank], log_determinant
+        return inverse[self._rank][:, self._rank], log_determinant
+
+    def unit_blocks(self, matrix: Any) -> Iterator[tuple[Array, Array]]:
+        """For each size, the units with so many effects in Z2, and their blocks of I + matrix."""
+        sizes, entries = self.sizes[self.owner[self.split :]], sparse.coo_array(matrix)
+        for size in np.unique(sizes):
+            units, mine = np.flatnonzero(self.sizes == size), sizes[entries.row] == size
+            place = self._rank - np.count_nonzero(sizes < size)
+            row, column = place[entries.row[mine]], place[entries.col[mine]]
+            blocks = np.tile(np.eye(size), (len(units), 1, 1))
+            blocks[row // size, row % size, column % size] += entries.data[mine]
+            yield units, blocks
+
+    @cached_property
+    def _rank(self) -> Array:
+        """Each effect's place in Z2 once that is sorted by the unit's size, and then by unit."""
+        owner = self.owner[self.split :]
+        return np.argsort(np.lexsort([owner, self.sizes[owner]]))
 
 
 class EffectsState:
@@ -119,9 +129,8 @@ class EffectsState:
         inflated = np.eye(products.widths[0]) + products.own @ relative[0]
         self._shrink = np.linalg.inv(inflated)
         self._a1 = self._shrink @ products.own
-        self.log_determinant = np.linalg.slogdet(inflated)[1].sum() + len(products.unit) * np.log(
-            scale
-        )
+        self._by_level = np.linalg.slogdet(inflated)[1]
+        self.log_determinant = self._by_level.sum() + len(products.unit) * np.log(scale)
         self._solved: dict[int, tuple[Data, Array, Array]] = {}
         if products.others:
             self._f = block_diagonal(self._shrink) @ products.between
@@ -131,6 +140,17 @@ class EffectsState:
             self._n, log_determinant = products.invert(self._m @ self._g2)
             self._h = self._g2 @ self._n
             self.log_determinant += log_determinant
+
+    def unit_log_determinants(self) -> Array:
+        p = self.products
+        if p.units == 1:
+            return np.array([self.log_determinant])
+        totals = np.bincount(p.unit) * np.log(self.scale)
+        totals += np.bincount(p.owner[: p.split : p.widths[0]], self._by_level)
+        if p.others:
+            for units, blocks in p.unit_blocks(self._m @ self._g2):
+                totals[units] += np.linalg.slogdet(blocks)[1]
+        return totals
 
     def effects(self, totals: Array) -> tuple[Array, Array]:
         """From Z' v: the predicted effects G Z' V^-1 v, and Z' V^-1 v, both at s = 1."""

@@ -17,10 +17,12 @@ from missreg._engine.progress import Progress
 from missreg._errors import MissregError, listing
 from missreg._inference.profile import matrix_root
 from missreg._inference.solving import require_identified, start_values
+from missreg._mixed import small_sample
 from missreg._mixed.effects import EffectsKernel
 from missreg._mixed.joint import Joint
 from missreg._mixed.kernel import derivative, summer
 from missreg._mixed.marginal import Evaluation, Marginal
+from missreg._mixed.restricted import RestrictedJoint
 from missreg._mixed.system import System
 from missreg._types import Array
 
@@ -33,19 +35,40 @@ def fit_system(
     progress: Progress,
     start: Any = None,
 ) -> Fit:
-    problem = system.problem(reml, method)
-    if method == "newton" and isinstance(problem, Marginal):
-        settings = replace(
-            settings, accelerate=False
-        )  # there is nothing to gain on Newton's method
+    """Maximise the likelihood, or the restricted one. `start` is the user's start_params."""
+    problem, params = system.problem(reml, method), _start(system, start)
+    if isinstance(problem, Marginal):
+        if method == "newton":  # there is nothing to gain on Newton's method
+            settings = replace(settings, accelerate=False)
+        return Fit(
+            system, problem, _solve(system, problem, params, settings, progress), reml, method
+        )
+
+    ml = Fit(system, problem, _solve(system, problem, params, settings, progress), False, method)
+    if not reml:
+        return ml
+    if start is None and ml.solution.converged:
+        # A variance that ML put at zero could never leave it, so V starts a little way off.
+        variances = 0.98 * ml.at.params + 0.02 * params[system.variances]
+        params = np.append(ml.solution.point.params[: system.variances.start], variances)
+    restricted = RestrictedJoint(problem, ml.solution.point.expected)
+    solution = _solve(system, restricted, params, settings, progress)
+    if solution.converged and not ml.solution.converged:  # the expected design was not final
+        solution = replace(solution, converged=False, distance=ml.solution.distance)
+    return Fit(system, restricted, solution, True, method, ml)
+
+
+def _solve(
+    system: System, problem: Marginal | Joint, start: Array, settings: Settings, progress: Progress
+) -> Solution:
     try:
-        solution = maximize(problem, _start(system, start), settings, progress)
+        solution = maximize(problem, start, settings, progress)
     except Collapse as collapse:
         raise system.assembly.explain(collapse) from None
-    fit = Fit(system, problem, solution, reml, method)
     if solution.converged:
-        require_identified(fit.curvature, system.combinations, system.assembly.coding.names)
-    return fit
+        assert solution.curvature is not None
+        require_identified(solution.curvature, system.combinations, system.assembly.columns)
+    return solution
 
 
 def _start(system: System, start: Any) -> Array:
@@ -53,25 +76,39 @@ def _start(system: System, start: Any) -> Array:
     params, names, kernel = system.start(), system.assembly.coding.names, system.kernel
     if start is None:
         return params
-    if isinstance(kernel, EffectsKernel) and np.size(start) == system.k + kernel.size:
-        start, variances = np.split(np.asarray(start, dtype=float), [system.k])
+    if isinstance(kernel, EffectsKernel) and np.size(start) == len(names) + kernel.size:
+        start, variances = np.split(np.asarray(start, dtype=float), [len(names)])
         try:
             with np.errstate(all="ignore"):
                 params[system.variances] = kernel.from_components(variances / system.spread**2)
         except np.linalg.LinAlgError:
             labels = listing(" ".join(label) for label in kernel.labels)
             raise MissregError(f"In start_params, {labels} must be positive definite.") from None
-    params[system.coefficients] = system.from_user(start_values(start, names))
+    params[system.coefficients] = system.from_user(
+        start_values(start, names, system.assembly.estimability)
+    )
     return params
 
 
 @dataclass(frozen=True)
 class Fit:
+    """An optimum of a system's likelihood, with the covariances that follow from it."""
+
     system: System
     problem: Marginal | Joint
     solution: Solution
     reml: bool
     method: str
+    ml: Fit | None = None  # the ML fit on which REML with incomplete covariates rests
+
+    @property
+    def likelihood(self) -> Fit:
+        """The fit whose criterion is reported and compared.
+
+        The adjusted likelihood of restricted.py cannot be compared between models, so a fit with
+        incomplete covariates answers with its ML fit.
+        """
+        return self.ml or self
 
     @property
     def curvature(self) -> Curvature:
@@ -97,20 +134,30 @@ class Fit:
         return self.curvature.covariance()
 
     def covariance(self, kind: str) -> Array:
-        """Of the covariate links and the coefficients, at least."""
+        """Of the covariates' conditionals and the coefficients, at least.
+
+        With incomplete covariates, "model" and "kenward-roger" are the covariance that complete
+        covariates would give, plus what the missing values add to Louis' covariance.
+        """
+        if kind == "louis":
+            return self.louis
+        complete = self.at.inverse
         if kind == "kenward-roger":
-            return self.at.kenward_roger(self.louis[self.system.variances, self.system.variances])
-        return self.at.inverse if kind == "model" else self.louis
+            complete = small_sample.kenward_roger(self.at, self._variances_roots(kind)[1])
+        if self.system.candidates is None:
+            return complete
+        covariance, span, k = self.louis.copy(), self.system.coefficients, self.system.k
+        covariance[span, span] = complete + self._increase[:k, :k]
+        return covariance
 
     def unit_scores(self) -> tuple[Array, Array, Array]:
         """An inverse information, each independent unit's score, and each row's unit."""
         system, point = self.system, self.solution.point
         if isinstance(self.problem, Joint):
-            return (
-                self.louis,
-                self.problem.subject_scores(point.expected, point.params),
-                system.subject,
-            )
+            scores = self.problem.subject_scores(point.expected, point.params)
+            if self.reml:  # each subject takes an equal share of the adjustment's score
+                scores -= scores.mean(axis=0)
+            return self.louis, scores, system.subject
         # For the coefficients alone, as with estimating equations.
         scores = self.at.unit_scores(system.columns, self._coefficients)[:, : system.k]
         return self.at.inverse, scores, system.kernel.unit
@@ -136,27 +183,31 @@ class Fit:
         matrix = self.system.combinations[:, span]
         return matrix @ covariance[span, span] @ matrix.T
 
-    def satterthwaite(self) -> dict[str, Any]:
-        """The arguments of the Satterthwaite and Kenward-Roger rules."""
-        system = self.system
-        matrix = system.combinations[:, system.coefficients]
-        root = matrix_root(self.louis[system.variances, system.variances])
-        return {
+    def freedom(self, rule: str) -> dict[str, Any]:
+        """The arguments of the "satterthwaite" or the "kenward-roger" degrees of freedom."""
+        matrix = self.system.combinations[:, self.system.coefficients]
+        known, observed = self._variances_roots(rule)
+        arguments = {
             "covariance": matrix @ self.at.inverse @ matrix.T,
-            "slopes": matrix @ np.tensordot(root, self.at.inverse_slopes(), (0, 0)) @ matrix.T,
-            "observed": None if system.candidates is None else self.user_block(self.louis),
+            "slopes": matrix @ small_sample.covariance_slopes(self.at, known) @ matrix.T,
+        }
+        if self.system.candidates is None:
+            return arguments
+        return arguments | {
+            "observed": self.user_block(self.covariance("model")),
+            "observed_slopes": matrix
+            @ small_sample.covariance_slopes(self.at, observed)
+            @ matrix.T,
         }
 
     def fmi(self) -> Array:
         """What the covariates' gaps take, against the same responses with the covariates known."""
+        k = self.system.k
         if self.system.candidates is None:
-            return np.zeros(self.system.k)
+            return np.zeros(k)
         matrix = self.system.combinations[:, self.system.coefficients]
-        own = np.append(self._coefficients, self.at.params)
-        blocks = self.at.problem.complete_information(self.at, own)
-        known = Curvature(blocks, self.at.problem.missing_information(self.at, own)).covariance()
-        complete = np.diag(matrix @ known[: self.system.k, : self.system.k] @ matrix.T)
-        return np.maximum(1 - complete / np.diag(self.user_block(self.louis)), 0.0)
+        added = np.diag(matrix @ self._increase[:k, :k] @ matrix.T)
+        return np.maximum(added / np.diag(self.user_block(self.louis)), 0.0)
 
     def rate(self) -> float:
         """The linear rate of the plain algorithm, from the Jacobian of its step."""
@@ -192,6 +243,37 @@ class Fit:
         table[undefined] = np.nan
         index = pd.MultiIndex.from_tuples(self.system.kernel.labels, names=["group", "parameter"])
         return pd.DataFrame(table, index, ["estimate", "std_err"])
+
+    @cached_property
+    def _known(self) -> Array:
+        """Louis' covariance of the coefficients and of V, had the covariates been complete."""
+        if self.system.candidates is None:
+            return self.louis
+        problem, own = self.at.problem, np.append(self._coefficients, self.at.params)
+        yardstick = problem.complete_information(self.at, own)
+        return Curvature(yardstick, problem.missing_information(self.at, own)).covariance()
+
+    @property
+    def _increase(self) -> Array:
+        """What the missing covariates add to that. It is positive semidefinite."""
+        span = slice(self.system.coefficients.start, None)
+        return self.louis[span, span] - self._known
+
+    def _variances_roots(self, rule: str) -> tuple[Array, Array]:
+        """Roots of the covariance of V's estimate: had the covariates been complete, and as it is.
+
+        Each has shape (the kernel's directions, any). Kenward-Roger for random effects takes the
+        expected information, like pbkrtest. All else takes the observed, like lmerTest and mmrm.
+        """
+        system, jacobian = self.system, self.at.jacobian
+        if rule == "kenward-roger" and isinstance(system.kernel, EffectsKernel):
+            known = small_sample.expected_root(self.at)
+        else:
+            known = jacobian @ matrix_root(self._known[system.k :, system.k :])
+        if system.candidates is None:
+            return known, known
+        added = small_sample.nonnegative_root(self._increase[system.k :, system.k :])
+        return known, np.hstack([known, jacobian @ added])
 
     @cached_property
     def _slopes(self) -> Array:

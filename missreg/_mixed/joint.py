@@ -49,6 +49,7 @@ class Expected:
     chances: list[Array]
     statistics: Statistics
     at: Evaluation
+    log_densities: Array  # of each subject's observed values, without the constant of its V
 
 
 def cubature(dimensions: int) -> Iterator[tuple[float, Array]]:
@@ -172,11 +173,14 @@ class Joint(Climbable):
         derivatives = [
             link.derivatives(fitted, c.features[0], share) for (link, _), fitted in logits
         ]
-        marginal = Marginal(self.kernel, self.copies, [d for _, d in sets], False, self.method)
+        marginal = self._response_problem([columns for _, columns in sets])
         statistics = Statistics(llf, np.array(grams), list(derivatives))
-        return Expected(
-            share, moments, chances, statistics, Evaluation(marginal, own, base, state)
-        ), llf
+        at = Evaluation(marginal, own, base, state)
+        return Expected(share, moments, chances, statistics, at, totals), llf
+
+    def _response_problem(self, columns: list[Array]) -> Marginal:
+        """The response's part of the M-step, from the expected cross-products of [X, y]."""
+        return Marginal(self.kernel, self.copies, columns, False, self.method)
 
     def _node_scores(self, expected: Expected, params: Array) -> Iterator[tuple[float, Array]]:
         """The complete-data scores, (candidates, parameters), at each node of the cubature."""

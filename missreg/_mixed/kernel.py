@@ -21,6 +21,9 @@ class State(Protocol):
 
     log_determinant: float
 
+    def unit_log_determinants(self) -> Array:
+        """log|V| of each independent unit's rows."""
+
     def solve(self, rows: Array) -> Array:
         """V^-1 times a matrix with a row per observation."""
 
@@ -85,6 +88,19 @@ def derivative(function: Callable[[Array], Array], params: Array) -> Array:
     """The Jacobian of an analytic function, exact to rounding by the complex step."""
     steps = params + 1e-30j * np.eye(len(params))
     return np.array([function(step).imag.ravel() for step in steps]).T * 1e30
+
+
+def diagonal_of(*blocks: Array | float) -> Array:
+    """A dense block-diagonal matrix. SciPy's checks would cost more than a small fit's algebra."""
+    matrices = [np.atleast_2d(block) for block in blocks]
+    result = np.zeros((sum(m.shape[0] for m in matrices), sum(m.shape[1] for m in matrices)))
+    row = column = 0
+    for matrix in matrices:
+        height, width = matrix.shape
+        result[row : row + height, column : column + width] = matrix
+        row += height
+        column += width
+    return result
 
 
 def summer(codes: Array, count: int) -> sparse.csr_array:

@@ -2,6 +2,7 @@
 
 The parameters are the coefficients b and then those of V. For REML the objective is the
 log-likelihood minus log|X' V^-1 X| / 2, whose maximum over b is the restricted likelihood.
+With incomplete covariates, the X of that term is the expected design of restricted.py.
 """
 
 from __future__ import annotations
@@ -30,14 +31,25 @@ class Evaluation:
         self.gram = np.sum([state.gram(data) for data in problem.sets], axis=0)
         self.inverse = np.linalg.inv(self.gram[:-1, :-1])
         self.best = self.inverse @ self.gram[:-1, -1]  # generalised least squares
+        design = problem.design
+        self._design = None if design is None else Evaluation(design, params, base, state)
+
+    @property
+    def design(self) -> Evaluation:
+        """The evaluation whose X' V^-1 X is in the restricted likelihood."""
+        return self._design or self
+
+    @property
+    def restriction(self) -> float:
+        """What REML adds to the log-likelihood: -log|X' V^-1 X / 2 pi| / 2."""
+        if not self.problem.reml:
+            return 0.0
+        return -float(np.linalg.slogdet(self.design.gram[:-1, :-1] / (2 * np.pi))[1]) / 2
 
     def llf(self, coefficients: Array) -> float:
         weights, rows = np.append(-coefficients, 1), len(self.problem.kernel.unit)
         total = self.base.log_determinant + weights @ self.gram @ weights
-        if self.problem.reml:
-            total += np.linalg.slogdet(self.gram[:-1, :-1])[1]
-            rows -= len(coefficients)
-        return float(-(total + rows * np.log(2 * np.pi)) / 2)
+        return float(self.restriction - (total + rows * np.log(2 * np.pi)) / 2)
 
     @cached_property
     def jacobian(self) -> Array:
@@ -62,7 +74,8 @@ class Evaluation:
 
     def gradient(self, coefficients: Array) -> Array:
         """In the kernel's directions."""
-        return (np.tensordot(self.raw_slopes, self._outer(coefficients)) - self.traces) / 2
+        parts = [np.tensordot(at.raw_slopes, weights) for at, weights in self._forms(coefficients)]
+        return (np.sum(parts, axis=0) - self.traces) / 2
 
     def score(self, coefficients: Array) -> Array:
         pull = self.gram[:-1] @ np.append(-coefficients, 1)
@@ -75,26 +88,17 @@ class Evaluation:
 
     def information(self, coefficients: Array) -> Array:
         """The negative Hessian in all the parameters."""
-        outer = self._outer(coefficients)
-        raw = np.sum([self.state.curvature(data, outer) for data in self.problem.sets], axis=0)
+        raw = np.sum([at.curvature(weights) for at, weights in self._forms(coefficients)], axis=0)
         own = self.jacobian.T @ raw @ self.jacobian - self.fisher - self._bend(coefficients)
         if self.problem.reml:
-            turned = self.inverse @ self.slopes[:, :-1, :-1]
+            turned = self.design.inverse @ self.design.slopes[:, :-1, :-1]
             own -= np.tensordot(turned, turned, ([1, 2], [2, 1])) / 2
         cross = self.slopes[:, :-1] @ np.append(-coefficients, 1)
         return np.block([[self.gram[:-1, :-1], cross.T], [cross, (own + own.T) / 2]])
 
-    def inverse_slopes(self) -> Array:
-        """The derivative of the coefficients' model-based covariance by each parameter."""
-        return self.inverse @ self.slopes[:, :-1, :-1] @ self.inverse
-
-    def kenward_roger(self, covariance: Array) -> Array:
-        """The coefficients' covariance, allowing for the `covariance` of V's parameters."""
-        weights = self.jacobian @ covariance @ self.jacobian.T
-        second = np.sum([self.state.blend(data, weights) for data in self.problem.sets], axis=0)
-        slopes = self.slopes[:, :-1, :-1]
-        first = (slopes @ self.inverse @ np.tensordot(covariance, slopes, 1)).sum(axis=0)
-        return self.inverse + 2 * self.inverse @ (second[:-1, :-1] - first) @ self.inverse
+    def curvature(self, weights: Array) -> Array:
+        """tr(weights Q_ab), for each pair of directions."""
+        return np.sum([self.state.curvature(data, weights) for data in self.problem.sets], axis=0)
 
     def unit_scores(self, columns: Array, coefficients: Array) -> Array:
         """Each unit's ML score for these rows of [X, y], of shape (units, parameters)."""
@@ -103,12 +107,17 @@ class Evaluation:
         own = self.state.unit_scores(residuals) @ self.jacobian
         return np.hstack([summer(kernel.unit, kernel.units) @ pulls, own])
 
-    def _outer(self, coefficients: Array) -> Array:
+    def _forms(self, coefficients: Array) -> list[tuple[Evaluation, Array]]:
+        """Matrices M such that the data enter the score of V through the sum of tr(M P_a)."""
         weights = np.append(-coefficients, 1)
-        outer = np.outer(weights, weights)
-        if self.problem.reml:
-            outer[:-1, :-1] += self.inverse
-        return outer
+        residual = np.outer(weights, weights)
+        if not self.problem.reml:
+            return [(self, residual)]
+        restriction = np.zeros_like(residual)
+        restriction[:-1, :-1] = self.design.inverse
+        if self.design is self:
+            return [(self, residual + restriction)]
+        return [(self, residual), (self.design, restriction)]
 
     def _bend(self, coefficients: Array) -> Array:
         return self.problem.kernel.bend(self.params, self.gradient(coefficients))
@@ -117,12 +126,20 @@ class Evaluation:
 class Marginal(Climbable):
     """`columns` are matrices [X, y] for the rows of `copies`, whose cross-products add up.
 
-    With nothing missing there is one, and `copies` is the kernel itself.
+    With nothing missing there is one, and `copies` is the kernel itself. If `design` is given,
+    REML's determinant is that of its columns, which are for the same rows.
     """
 
     def __init__(
-        self, kernel: Kernel, copies: Kernel, columns: Sequence[Array], reml: bool, method: str
+        self,
+        kernel: Kernel,
+        copies: Kernel,
+        columns: Sequence[Array],
+        reml: bool,
+        method: str,
+        design: Marginal | None = None,
     ) -> None:
+        self.design = design
         self.kernel, self.copies, self.reml, self.method = kernel, copies, reml, method
         self.columns, self.k = columns, columns[0].shape[1] - 1
         self.sets = [copies.prepare(own) for own in columns]

@@ -11,9 +11,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from missreg._mixed.kernel import summer
+from missreg._mixed.kernel import diagonal_of, summer
 from missreg._mixed.structures import Patterned, Unstructured
 from missreg._types import Array
 
@@ -70,14 +69,14 @@ class RepeatedKernel:
         except np.linalg.LinAlgError:
             return None
         half = np.linalg.inv(root)
-        log_determinant = 2 * self.counts @ np.log(np.einsum("pvv->pv", root)).sum(axis=1)
-        return RepeatedState(self, half.transpose(0, 2, 1) @ half * self.together, log_determinant)
+        by_pattern = 2 * np.log(np.einsum("pvv->pv", root)).sum(axis=1)
+        return RepeatedState(self, half.transpose(0, 2, 1) @ half * self.together, by_pattern)
 
     def jacobian(self, params: Array) -> Array:
-        return block_diag(*map(self.structure.jacobian, self._by_group(params)))
+        return diagonal_of(*map(self.structure.jacobian, self._by_group(params)))
 
     def bend(self, params: Array, gradient: Array) -> Array:
-        return block_diag(
+        return diagonal_of(
             *map(self.structure.bend, self._by_group(params), self._by_group(gradient))
         )
 
@@ -97,9 +96,16 @@ class RepeatedKernel:
 
 
 class RepeatedState:
-    def __init__(self, kernel: RepeatedKernel, inverses: Array, log_determinant: float) -> None:
-        self.kernel, self.inverses, self.log_determinant = kernel, inverses, log_determinant
+    def __init__(self, kernel: RepeatedKernel, inverses: Array, log_determinants: Array) -> None:
+        """There is an inverse and a log-determinant for each pattern of visits."""
+        self.kernel = kernel
+        self.inverses = inverses
+        self.log_determinant = float(kernel.counts @ log_determinants)
+        self._log_determinants = log_determinants
         self._solved: dict[int, tuple[Array, Array]] = {}
+
+    def unit_log_determinants(self) -> Array:
+        return self._log_determinants[self.kernel.pattern]
 
     def solve(self, rows: Array) -> Array:
         kernel = self.kernel
@@ -162,7 +168,7 @@ class RepeatedState:
             own = self.kernel.pattern_group == g
             sums = np.tensordot(matrices[own], self.inverses[own], (0, 0))
             blocks.append(sums.transpose(0, 2, 3, 1).reshape(size, size))
-        return block_diag(*blocks)
+        return diagonal_of(*blocks)
 
 
 def _flat(array: Array) -> Array:

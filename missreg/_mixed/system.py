@@ -30,7 +30,7 @@ class System:
         """`subject` numbers each row's subject. `kernel_for` is given the starting residuals."""
         self.assembly, self.subject = assembly, subject
         self.chain = Chain(assembly.chain.links[:-1], assembly.chain.strata)
-        self.k = k = len(assembly.coding.names)
+        self.k = k = len(assembly.columns)
         self.coefficients = slice(self.chain.size, self.chain.size + k)
         self.variances = slice(self.coefficients.stop, None)
         self._pilot = assembly.start()
@@ -53,13 +53,16 @@ class System:
             self.columns[self.candidates.rows] = self.candidates.columns[0]
         self.kernel = kernel_for(self.columns[:, -1])
 
-        self._shift = -self.answered.sum() * np.log(self.spread)
+        # What standardising each subject's observed continuous covariates took from its density.
+        self.covariate_shifts = np.zeros(subject.max() + 1)
         for variable in assembly.design.variables[:-1]:
             if not variable.categorical:
-                seen = len(np.unique(subject[~gaps_in(values[variable.code])]))
-                self._shift -= seen * np.log(assembly.design.space.centre_and_spread(variable)[1])
+                seen = np.unique(subject[~gaps_in(values[variable.code])])
+                spread = assembly.design.space.centre_and_spread(variable)[1]
+                self.covariate_shifts[seen] -= np.log(spread)
 
     def problem(self, reml: bool, method: str) -> Marginal | Joint:
+        """With incomplete covariates it is always ML, from whose maximum REML is then defined."""
         if self.candidates is None:
             return Marginal(self.kernel, self.kernel, [self.columns], reml, method)
         return Joint(self.chain, self.kernel, self.candidates, method)
@@ -72,7 +75,8 @@ class System:
     def llf_shift(self, reml: bool) -> float:
         """What the internal scales took from the log-likelihood."""
         columns = np.log(self.spread / np.diag(self.assembly.outcome.triangle)[: self.k]).sum()
-        return float(self._shift + reml * columns)
+        response = -self.answered.sum() * np.log(self.spread)
+        return float(response + self.covariate_shifts.sum() + reml * columns)
 
     @property
     def combinations(self) -> Array:

@@ -48,6 +48,11 @@ _SAID = {
     "kenward-roger": "Standard errors and F-tests are Kenward and Roger's, in the linear form.",
     "louis": "Standard errors are Louis', from the observed information.",
 }
+_FREEDOM = {"satterthwaite": "Satterthwaite's", "kenward-roger": "Kenward and Roger's"}
+_ADJUSTED = (
+    "REML and the standard errors allow for the missing covariates. The log-likelihood, AIC and "
+    "BIC are those of the ML fit."
+)
 
 
 class GroupedModel(Model):
@@ -198,16 +203,12 @@ class GroupedModel(Model):
         progress: bool | None,
     ) -> Any:
         chained = len(self._assembly.specs) > 1
-        reml = not chained if reml is None else bool(reml)
+        reml = True if reml is None else bool(reml)
         if cov_type is None:
-            cov_type = "louis" if chained else "kenward-roger" if small_sample else "model"
+            cov_type = "kenward-roger" if small_sample else "model"
+            if chained and not reml:
+                cov_type = "louis"
         options = check_options(cov_type, cov_kwds, COVARIANCES)
-        if chained and (reml or cov_type in ("model", "kenward-roger")):
-            raise MissregError(
-                f"{'REML' if reml else f'cov_type={cov_type!r}'} takes the covariates as known, "
-                f"but {listing(v.name for v in self._assembly.design.variables[:-1])} must be "
-                "modelled. Use reml=False with 'louis' or 'cluster' errors, or missing='drop'."
-            )
         with Progress(progress) as display:
             fit = fit_system(self._system, reml, method, settings, display, start_params)
         record = self._record(fit, cov_type)
@@ -229,17 +230,23 @@ class GroupedModel(Model):
         if clusters and small_sample:
             same = {"complete": record.covariance, "observed": record.covariance}
             record.freedom = {"rule": "small sample", "df": clusters - 1, **same}
-        elif not clusters and (small_sample or not chained):
+        elif not clusters:
             rule = "kenward-roger" if cov_type == "kenward-roger" else "satterthwaite"
             record.freedom = {"rule": rule, **record.values["satterthwaite"]}
-            said = f"{said} Degrees of freedom are Satterthwaite's{', times 1 - FMI' * chained}."
+            if rule == "kenward-roger":
+                record.freedom |= fit.freedom(rule)
+            said = f"{said} Degrees of freedom are {_FREEDOM[rule]}"
+            said += ", times 1 - FMI." if chained else "."
         record.notes = [*remarks, str(said), notes.AT_RANDOM, *described]
         if chained:
             record.notes.append(
                 "FMI counts the gaps in covariates only, which are counted by subject."
             )
+        if fit.ml is not None:
+            record.notes.append(_ADJUSTED)
         record.notes += notes.on_likelihood(self._assembly)
         record.notes += notes.on_boundaries(fit.system.chain, fit.solution) + self._data.notes
+        notes.mark_not_estimable(record, self._assembly.estimability)
 
         system, params = fit.system, fit.solution.point.params
         optimum = Optimum(system.as_chain(params), system.as_chain_covariance(covariance), 1.0)
@@ -265,9 +272,9 @@ class GroupedModel(Model):
             terms=assembly.coding.terms,
             effects=assembly.coding.effects,
             fmi=fit.fmi(),
-            llf=fit.llf,
-            parameters=fit.parameters
-            - k * fit.reml,  # the restricted likelihood has no coefficient
+            llf=fit.likelihood.llf,
+            # The restricted likelihood has no coefficient.
+            parameters=fit.parameters - (k if fit.likelihood.reml else 0),
             nobs=nobs,
             nobs_complete=float((table.observed(columns) & system.answered).sum()),
             df_model=float(k - constant),
@@ -282,7 +289,7 @@ class GroupedModel(Model):
                 "reml": fit.reml,
                 "method": fit.method,
                 "chained": system.candidates is not None,
-                "satterthwaite": fit.satterthwaite(),
+                "satterthwaite": fit.freedom("satterthwaite"),
                 "means": covariate_means(assembly, fit.mean_features()),
                 "components": fit.component_table(undefined),
             },

@@ -22,6 +22,7 @@ from missreg._frame.table import Table
 from missreg._inference.marginal_means import mean_rows
 from missreg._inference.prediction import Moments
 from missreg._inference.profile import profile_limits
+from missreg._mixed.contributions import unit_log_likelihoods
 from missreg._mixed.fitting import Fit, fit_system
 from missreg._mixed.system import System
 from missreg._models.grouped_completer import GroupedCompleter
@@ -34,7 +35,7 @@ class GroupedEngine(GroupedCompleter):
     @cached_property
     def fit(self) -> Fit:
         """A loaded fit finds its optimum again when it needs the likelihood."""
-        return self._refit(self.model._system)
+        return self._refit(self.model._system, self.values["reml"])
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -73,17 +74,35 @@ class GroupedEngine(GroupedCompleter):
     def mean_rows(self, by: Sequence[str], at: Mapping[str, Any]) -> tuple[pd.Index, Array]:
         return mean_rows(self.assembly, by, at, self.values["means"])
 
+    def llf_obs(self) -> pd.Series:
+        """By subject; with crossed factors, by each set of rows that the factors link."""
+        shares, unit = unit_log_likelihoods(self.fit.likelihood)
+        names = self.model._options["subject"]
+        if names is None:
+            return pd.Series(shares[pd.unique(unit)]).rename_axis("unit")
+        subject, labels = group_codes(self.assembly.data.table, names)
+        first_rows = np.unique(subject, return_index=True)[1]
+        index = pd.Index(labels, name=":".join(names).rstrip("="), tupleize_cols=False)
+        return pd.Series(shares[unit[first_rows]], index)
+
     def profile(self, deviances: Array) -> Array:
-        if self.values["reml"]:
+        """The ML fit's profile limits, measured from this fit's coefficients."""
+        if self._is_restricted:
             raise MissregError("A profile of a coefficient needs the ML fit. Use fit(reml=False).")
-        fit = self.fit
+        fit = self.fit.likelihood
         params, combinations = fit.solution.point.params, fit.system.combinations
-        return profile_limits(fit.problem, params, fit.louis, combinations, deviances)
+        limits = profile_limits(fit.problem, params, fit.louis, combinations, deviances)
+        return limits + (combinations @ (params - self.fit.solution.point.params))[:, None]
+
+    @property
+    def _is_restricted(self) -> bool:
+        """Whether `llf` is REML's. With incomplete covariates it is always the ML fit's."""
+        return self.values["reml"] and not self.values["chained"]
 
     def restricted_llf(self, other: Any) -> tuple[float, int]:
         """Refit the other model's terms and covariance on our rows, with our covariate links."""
         smaller, saved = self._restricted(other, may_be_equal=True)
-        reml, independent = self.values["reml"], not isinstance(other, GroupedEngine)
+        reml, independent = self._is_restricted, not isinstance(other, GroupedEngine)
         if not independent and reml != other.values["reml"] and not self.values["chained"]:
             raise MissregError("One fit is REML and the other ML. Refit both with the same reml=.")
         if reml and (saved or set(other.model.exog_names) != set(self.model.exog_names)):
@@ -94,7 +113,7 @@ class GroupedEngine(GroupedCompleter):
         if independent:
             return self._independent_llf(self.model._system_of(smaller, self.model))
         nested = other.model._covariance_is_within(self.model)
-        fit = self._refit(self.model._system_of(smaller, other.model)) if nested else None
+        fit = self._refit(self.model._system_of(smaller, other.model), reml) if nested else None
         if fit is None or fit.parameters >= self.fit.parameters:
             raise MissregError(
                 "The restricted model is not nested in this one: its covariance is not a special "
@@ -114,8 +133,8 @@ class GroupedEngine(GroupedCompleter):
         )
         return system.llf_shift(reml) - llf / 2, self.fit.parameters - system.k - 1
 
-    def _refit(self, system: System) -> Fit:
-        fit = fit_system(system, self.values["reml"], "newton", Settings(tol=1e-6), Progress(False))
+    def _refit(self, system: System, reml: bool) -> Fit:
+        fit = fit_system(system, reml, "newton", Settings(tol=1e-6), Progress(False))
         if not fit.solution.converged:
             raise MissregError("A refit that this needs did not converge. Use Wald inference.")
         return fit
@@ -126,7 +145,7 @@ class GroupedEngine(GroupedCompleter):
         user = scale.to_user(np.array([system.as_chain(params) for params in path]))
         components = [system.components(params[system.variances]) for params in path]
         llf = fit.solution.llfs + system.llf_shift(fit.reml)
-        names = ["llf", *self.model.exog_names, *(" ".join(pair) for pair in system.kernel.labels)]
+        names = ["llf", *self.assembly.columns, *(" ".join(pair) for pair in system.kernel.labels)]
         names += [f"{variable} ~ {label}" for variable, label in scale.labels[:size]]
         table = np.column_stack([llf, user[:, system.coefficients], components, user[:, :size]])
         return pd.DataFrame(table, pd.RangeIndex(len(table), name="iteration"), names)

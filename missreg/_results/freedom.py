@@ -36,18 +36,30 @@ class SmallSample:
 
 @dataclass(frozen=True)
 class Satterthwaite:
-    """Match the first two moments of a contrast's estimated variance to a chi-squared."""
+    """Match the first two moments of a contrast's estimated variance to a chi-squared.
 
-    covariance: Array  # model-based
+    Missing covariates cost degrees of freedom in two ways: they take a share, fmi, of a contrast's
+    information, and they make the variances less precise. Both measure one loss of subjects, so
+    the rule takes the larger cost and not their product.
+    """
+
+    covariance: Array  # model-based, for complete covariates; (k, k)
     slopes: Array  # its derivative along each column of a root of the variances' covariance
-    observed: Array | None = None  # with incomplete covariates, df shrinks by 1 - fmi as well
+    observed: Array | None = None  # `covariance` with what the missing covariates add
+    observed_slopes: Array | None = None  # `slopes` with what they add to the variances' covariance
 
     def each(self, rows: Array) -> Array:
         variance = variances(rows, self.covariance)
-        df = 2 * variance**2 / sum(variances(rows, slope) ** 2 for slope in self.slopes)
-        if self.observed is None:
-            return df
-        return df * np.minimum(variance / variances(rows, self.observed), 1)
+
+        def matched(slopes: Array) -> Array:
+            return 2 * variance**2 / sum(variances(rows, slope) ** 2 for slope in slopes)
+
+        df = matched(self.slopes)
+        if self.observed is not None:
+            df = df * np.minimum(variance / variances(rows, self.observed), 1)
+        if self.observed_slopes is not None:
+            df = np.minimum(df, matched(self.observed_slopes))
+        return df
 
     def joint(self, rows: Array) -> tuple[float, float]:
         """Fai and Cornelius' rule, over the contrasts' principal components."""
@@ -64,19 +76,38 @@ class KenwardRoger(Satterthwaite):
     """Kenward and Roger's scaled F. For one contrast it has Satterthwaite's degrees of freedom."""
 
     def joint(self, rows: Array) -> tuple[float, float]:
-        q = len(rows)
-        if q == 1 or not np.isfinite(self.slopes).all():
+        if len(rows) == 1 or not np.isfinite(self.slopes).all():
             return self.each(rows)[0], 1.0
-        turned = np.linalg.solve(rows @ self.covariance @ rows.T, rows @ self.slopes @ rows.T)
-        a1, a2 = np.sum(np.einsum("pii->p", turned) ** 2), np.einsum("pij,pji->", turned, turned)
-        if abs(a1 - q * a2) < 1e-9 * a1:  # an exact F, for which the general form can be 0/0
-            return 2 * q / a2, 1.0
-        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
-        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
-        mean = 1 / (1 - a2 / q)
-        variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
-        df = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
-        return df, df / (mean * (df - 2))
+        covariance = rows @ self.covariance @ rows.T
+
+        def relative(slopes: Array) -> Array:
+            return np.linalg.solve(covariance, rows @ slopes @ rows.T)
+
+        if self.observed is None or self.observed_slopes is None:
+            return _scaled_f(relative(self.slopes))
+        kept = np.trace(np.linalg.solve(rows @ self.observed @ rows.T, covariance)) / len(rows)
+        by_information = _scaled_f(relative(self.slopes) / np.sqrt(kept))
+        return min(by_information, _scaled_f(relative(self.observed_slopes)))
+
+
+def _scaled_f(slopes: Array) -> tuple[float, float]:
+    """The denominator df and the factor of a test of q contrasts, in Kenward and Roger's letters.
+
+    `slopes`, of shape (m, q, q), are the derivatives of the contrasts' covariance, each multiplied
+    by the inverse of that covariance.
+    """
+    q = slopes.shape[1]
+    a1 = np.sum(np.einsum("pii->p", slopes) ** 2)
+    a2 = np.einsum("pij,pji->", slopes, slopes)
+    if abs(a1 - q * a2) < 1e-9 * a1:  # an exact F, for which the general form can be 0/0
+        return 2 * q / a2, 1.0
+    b = (a1 + 6 * a2) / (2 * q)
+    g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    mean = 1 / (1 - a2 / q)
+    variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+    df = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
+    return df, df / (mean * (df - 2))
 
 
 RULES: dict[str, Any] = {

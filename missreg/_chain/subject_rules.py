@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from missreg._chain.rules import LinkSpec, covariate_links
@@ -19,9 +19,9 @@ from missreg._formula.parsing import Factor, Term
 
 
 def subject_links(
-    statement: Statement, surveys: Surveys, constant: Collection[str]
+    statement: Statement, surveys: Surveys, constant: Collection[str], means: Sequence[Factor]
 ) -> list[LinkSpec]:
-    """The usual rules, applied to the formula's part in the `constant` columns."""
+    """The usual rules, applied to the formula's part in the `constant` columns and the `means`."""
     formula = statement.formula
     # The rows without a response are gone by now.
     response = replace(real_variable(formula.response, surveys, "response"), gaps=0)
@@ -33,19 +33,24 @@ def subject_links(
                 "varies within subjects. Take it out of the link."
             )
 
-    def complete(term: Term) -> bool:
-        return not any(column_survey(surveys, name).gaps for name in _columns(term))
-
     terms = [term for term in formula.terms if _columns(term).issubset(constant)]
-    covered = set().union(*(_columns(term) for term in terms if complete(term)))
     for factor in (f for term in formula.terms if term not in terms for f in term):
-        own = [name for name in factor.expression.columns if name in constant]
-        parts = [Factor(name, Expression.of_column(name)) for name in own]
-        for part in [factor] if len(own) == len(factor.expression.columns) else parts:
-            if not (complete((part,)) and _columns((part,)) <= covered):
-                terms = [*terms, (part,)] if (part,) not in terms else terms
+        parts = [factor]
+        if not _columns((factor,)).issubset(constant):
+            own = [n for n in factor.expression.columns if n in constant and not _is_id(n, surveys)]
+            parts = [Factor(name, Expression.of_column(name)) for name in own]
+        terms = terms + [(part,) for part in parts if (part,) not in terms]
+    terms += [(mean,) for mean in means]
     reduced = replace(statement, formula=replace(formula, terms=terms))
     return [*covariate_links(reduced, surveys), LinkSpec([response], formula.terms, "response")]
+
+
+def _is_id(name: str, surveys: Surveys) -> bool:
+    """Whether a complete column has about a label for each subject, and so can predict nothing."""
+    survey = column_survey(surveys, name)
+    if survey.gaps or not survey.labelled:
+        return False
+    return survey.values is None or len(survey.values) > survey.observed / 2
 
 
 def _columns(term: Term) -> set[str]:

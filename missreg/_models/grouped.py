@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from missreg._chain.rules import LinkSpec
+from missreg._chain.subject_means import SubjectMean, choose_means
 from missreg._chain.subject_rules import subject_links
 from missreg._engine.loop import Settings, convergence_notes
 from missreg._engine.progress import Progress
@@ -28,10 +29,11 @@ from missreg._mixed.fitting import Fit, fit_system
 from missreg._mixed.kernel import Kernel
 from missreg._mixed.system import System
 from missreg._models import notes
+from missreg._models.anonymous import without_labels
 from missreg._models.base import Model
 from missreg._models.chain_engine import Optimum
 from missreg._models.grouped_engine import GroupedEngine
-from missreg._models.subject_rows import arrange
+from missreg._models.subject_rows import SubjectRows, arrange, with_means
 from missreg._results.record import Record
 from missreg._types import Array
 
@@ -42,6 +44,10 @@ COVARIANCES = {
     "cluster": ("groups", "use_correction"),
 }
 TOLERANCE = 1e-6
+BASELINE_REMEDY = (
+    "If that is the baseline visit, leave its rows out with subset=. The baseline value can still "
+    "be a covariate."
+)
 _SAID = {
     "model": "Standard errors are model-based. Under drop-out that depends on earlier "
     "responses, cov_type='louis' is the valid choice.",
@@ -97,6 +103,10 @@ class GroupedModel(Model):
         """Add the covariance to the record, check it, and return notes on it."""
         raise NotImplementedError
 
+    def _check_response(self) -> list[str]:
+        """Refuse a visit whose response does not vary, or warn of it and return the warnings."""
+        raise NotImplementedError
+
     def _row_expressions(self) -> list[Expression]:
         """What a new row needs for its variance."""
         raise NotImplementedError
@@ -150,7 +160,7 @@ class GroupedModel(Model):
         data = replace(
             data, rows=Parts([rows.answered]), notes=data.notes + rows.notes, missed=rows.missed
         )
-        data = data.including(self._factors())
+        data, rows = self._including_means(data.including(self._factors()), rows)
         table = concatenate(rows.answered, rows.silent) if len(rows.silent) else rows.answered
         answers = len(rows.answered)
         gaps = {self._statement.formula.response.expression.code: (answers, given - answers)}
@@ -170,6 +180,31 @@ class GroupedModel(Model):
         }
         return replace(data, rows=Parts([table]))
 
+    def _including_means(self, data: ModelData, rows: SubjectRows) -> tuple[ModelData, SubjectRows]:
+        """Add the subjects' means of row-level covariates, if a conditional will use them."""
+        self._options["subject_means"] = []
+        if rows.subject is None or rows.answered.observed(rows.constant).all():
+            return data, rows
+        table, visit = rows.answered, self._options["columns"].get("visit")
+        means, said = choose_means(
+            self._statement,
+            data.surveys,
+            table,
+            rows.constant,
+            subject=group_codes(table, rows.subject)[0],
+            groupings=[group_codes(table, names)[0] for names in self._groupings()],
+            visit=None if visit is None else group_codes(table, [visit])[0],
+        )
+        self._options["subject_means"] = [vars(mean) for mean in means]
+        rows = with_means(rows, means, self._terms(), data.pooled)
+        data = replace(
+            data, rows=Parts([rows.answered]), missed=rows.missed, notes=data.notes + said
+        )
+        return data.including([factor for mean in means for factor in mean.factors]), rows
+
+    def _subject_means(self) -> list[SubjectMean]:
+        return [SubjectMean(**fields) for fields in self._options.get("subject_means", [])]
+
     def _subject_surveys(self) -> dict[str, Survey]:
         """The surveys, with subjects rather than rows counted for what is constant within them."""
         surveys, counts = self._data.surveys, self._options["subject_counts"]
@@ -178,7 +213,31 @@ class GroupedModel(Model):
         }
 
     def _links(self) -> list[LinkSpec]:
-        return subject_links(self._statement, self._subject_surveys(), self._options["constant"])
+        means = [factor for mean in self._subject_means() for factor in mean.factors]
+        surveys, constant = self._subject_surveys(), self._options["constant"]
+        return subject_links(self._statement, surveys, constant, means)
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        state = super()._state(rows)
+        if rows:
+            return state
+        return state | {"data": without_labels(state["data"], self._identifiers())}
+
+    def _identifiers(self) -> set[str]:
+        """The grouping columns, less any whose levels are those of a term too."""
+        columns = {name for names in self._groupings() for name in names}
+        for factor in self._terms():
+            name = factor.expression.columns[0]
+            if factor.expression.bare and (
+                factor.wrapped or self._data.column_survey(name).labelled
+            ):
+                columns.discard(name)
+        return columns
+
+    def _responses(self) -> tuple[Table, Array]:
+        """The rows that have a response, and its values."""
+        answered = self._data.table.where(self._data.table.weights() > 0)
+        return answered, self._statement.formula.response.expression.evaluate(answered).values
 
     @cached_property
     def _system(self) -> System:
@@ -209,6 +268,7 @@ class GroupedModel(Model):
             if chained and not reml:
                 cov_type = "louis"
         options = check_options(cov_type, cov_kwds, COVARIANCES)
+        cautions = self._check_response()
         with Progress(progress) as display:
             fit = fit_system(self._system, reml, method, settings, display, start_params)
         record = self._record(fit, cov_type)
@@ -236,8 +296,8 @@ class GroupedModel(Model):
             if rule == "kenward-roger":
                 record.freedom |= fit.freedom(rule)
             said = f"{said} Degrees of freedom are {_FREEDOM[rule]}"
-            said += ", times 1 - FMI." if chained else "."
-        record.notes = [*remarks, str(said), notes.AT_RANDOM, *described]
+            said += ", reduced for the missing covariates." if chained else "."
+        record.notes = [*remarks, *cautions, str(said), notes.AT_RANDOM, *described]
         if chained:
             record.notes.append(
                 "FMI counts the gaps in covariates only, which are counted by subject."

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missreg._chain.subject_means import source_expression
 from missreg._engine.information import Curvature
 from missreg._engine.loop import Settings
 from missreg._engine.progress import Progress
@@ -20,7 +21,7 @@ from missreg._frame.source import Source
 from missreg._frame.subjects import group_codes, subject_values
 from missreg._frame.table import Table
 from missreg._inference.marginal_means import mean_rows
-from missreg._inference.prediction import Moments
+from missreg._inference.prediction import Moments, covariate_expressions
 from missreg._inference.profile import profile_limits
 from missreg._mixed.contributions import unit_log_likelihoods
 from missreg._mixed.fitting import Fit, fit_system
@@ -51,25 +52,37 @@ class GroupedEngine(GroupedCompleter):
         return moments, index
 
     def _table(self, data: Any, extra: Sequence[Expression] = ()) -> Table:
-        """As in the fit, a subject's rows lend each other what is constant within subjects."""
-        table, names = super()._table(data, extra), self.model._options["subject"]
-        gappy = [
-            n
-            for n in self.model._options["constant"]
-            if n in table.columns and table.columns[n].missing.any()
-        ]
-        if data is None or names is None or not gappy or not set(names) <= set(Source(data).names):
+        """New rows, with what the fit derived from the other rows of their subjects."""
+        if data is None:
+            return super()._table(None)
+        source, means = Source(data), self.model._subject_means()
+        derived = {factor.expression for mean in means for factor in mean.factors}
+        needed = [e for e in [*covariate_expressions(self.assembly), *extra] if e not in derived]
+        table = self.assembly.data.read_new(source, needed)
+        constant = [name for name in self.model._options["constant"] if name in table.columns]
+        gappy = [name for name in constant if table.columns[name].missing.any()]
+        if not gappy and not means:
             return table
-        subject, labels = group_codes(
-            read_like(Source(data), dict.fromkeys(names, False), {}), names
-        )
-        for name in gappy:
+
+        names, subject = self.model._options["subject"], np.full(len(table), -1)
+        if set(names) <= set(source.names):
+            subject = group_codes(read_like(source, dict.fromkeys(names, False), {}), names)[0]
+        for name in gappy if (subject >= 0).any() else []:
             column = table.columns[name]
-            if labels and (values := subject_values(column, subject, len(labels))) is not None:
-                table.columns[name] = replace(
-                    column, values=np.where(subject < 0, column.values, values[subject])
-                )
+            if (values := subject_values(column, subject, subject.max() + 1)) is not None:
+                filled = np.where(subject < 0, column.values, values[subject])
+                table = table.with_columns({name: replace(column, values=filled)})
+        for mean in means:
+            expression = source_expression(mean, self.model._terms())
+            table = table.with_columns(mean.columns(mean.of_rows(expression, table, subject)))
         return table
+
+    def _as_read(self) -> Table:
+        """The rows as the frame has them: without lent values, and without the subjects' means."""
+        rows = self.rows()
+        numeric = {name: rows.columns[name].labels is None for name in self.model._columns()}
+        table = read_like(self.model._source, numeric, self.assembly.data.na_values)
+        return table.take(rows.positions())
 
     def mean_rows(self, by: Sequence[str], at: Mapping[str, Any]) -> tuple[pd.Index, Array]:
         return mean_rows(self.assembly, by, at, self.values["means"])

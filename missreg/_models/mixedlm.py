@@ -14,7 +14,7 @@ from missreg._chain.basis import invert_upper
 from missreg._chain.features import Sources
 from missreg._chain.rules import LinkSpec
 from missreg._engine.loop import Settings
-from missreg._errors import MissregError, listing, require_choice
+from missreg._errors import MissregError, listing, require_choice, warn
 from missreg._formula.coding import Coding, code_terms
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Formula
@@ -23,11 +23,12 @@ from missreg._frame.subjects import group_codes
 from missreg._frame.table import Table
 from missreg._inference.profile import matrix_root
 from missreg._mixed.blups import predict_effects
+from missreg._mixed.degenerate import constant_cells
 from missreg._mixed.effects import EffectsKernel, Grouping, linked_units
 from missreg._mixed.fitting import Fit
 from missreg._mixed.kernel import summer
 from missreg._mixed.marginal import METHODS
-from missreg._models.grouped import TOLERANCE, GroupedModel
+from missreg._models.grouped import BASELINE_REMEDY, TOLERANCE, GroupedModel
 from missreg._models.grouped_engine import GroupedEngine
 from missreg._results.mixed import MixedLMResults
 from missreg._results.record import Record
@@ -38,6 +39,11 @@ class EffectsEngine(GroupedEngine):
     def frame(self, name: str) -> pd.DataFrame:
         if not name.startswith("effects"):
             return super().frame(name)
+        if self.model._data.rows is None:
+            raise MissregError(
+                "The fit was saved with remove_data=True, which leaves out the groups' random "
+                "effects. Refit it, or load a copy that was saved whole."
+            )
         number = int(name.split()[1])
         means, covariances = self._predicted[0][number]
         labels = group_codes(self._table(None), self.model._groupings()[number])[1]
@@ -156,6 +162,26 @@ class MixedLM(GroupedModel):
                 [kernel.labels[j] for j in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4)]
             )
         return kernel
+
+    def _check_response(self) -> list[str]:
+        """Any value of a row-level column that most groups have may be a visit."""
+        table, response = self._responses()
+        groups = max(len(group_codes(table, names)[1]) for names in self._groupings())
+        factors = [*self._statement.formula.predictors, *self._random_factors()]
+        columns = dict.fromkeys(name for factor in factors for name in factor.expression.columns)
+        fewest = max(5, groups // 2)
+        if np.unique(response, return_counts=True)[1].max() < fewest or not np.ptp(response):
+            return []
+        for name in (name for name in columns if name not in self._options["constant"]):
+            cell, labels = group_codes(table, [name])
+            if len(found := constant_cells(response, cell, fewest)):
+                message = (
+                    f"The response {self.endog_names!r} is constant where {name!r} is "
+                    f"{listing(labels[i] for i in found)}, but the model gives all rows one "
+                    f"residual variance, so the standard errors are wrong. {BASELINE_REMEDY}"
+                )
+                return [warn(message)]
+        return []
 
     def _describe(self, fit: Fit, record: Record) -> list[str]:
         kernel, components, params = (

@@ -16,9 +16,10 @@ from missreg._frame.column import sort_labels
 from missreg._frame.subjects import concatenate, group_codes, naturally_ordered, subject_values
 from missreg._frame.table import Table
 from missreg._mixed import structures
+from missreg._mixed.degenerate import constant_cells, fitted_cells
 from missreg._mixed.fitting import Fit
 from missreg._mixed.repeated import RepeatedKernel
-from missreg._models.grouped import TOLERANCE, GroupedModel
+from missreg._models.grouped import BASELINE_REMEDY, TOLERANCE, GroupedModel
 from missreg._results.mixed import MMRMResults
 from missreg._results.record import Record
 from missreg._types import Array
@@ -105,6 +106,38 @@ class MMRM(GroupedModel):
         structure = structures.structure(self._options["cov_struct"], np.sqrt(variances + 1e-10))
         return RepeatedKernel(structure, subject, len(subjects), visit, group, visits, groups)
 
+    def _check_response(self, fewest: int = 5) -> list[str]:
+        names, structure = self._options["columns"], self._options["cov_struct"]
+        columns, (table, response) = self._system.columns, self._responses()
+        known = table.observed(name for f in self._terms() for name in f.expression.columns)
+        own_variances = structure == "us" or structure.endswith("h")
+        # A whole visit or group is named before a visit within one group.
+        partitions = [["visit"], ["group"], ["visit", "group"]] if "group" in names else [["visit"]]
+        cautions = []
+        for roles in partitions:
+            cell, labels = group_codes(table, [names[role] for role in roles])
+            fault, found = "is constant", constant_cells(response, cell, fewest)
+            if not len(found):
+                fault = "is an exact function of the covariates"
+                found = fitted_cells(columns, np.where(known, cell, -1), fewest)
+            if not len(found):
+                continue
+            place = f"{' and '.join(roles)} {listing(labels[i] for i in found)}"
+            finding = f"The response {self.endog_names!r} {fault} at {place}"
+            remedy = (
+                BASELINE_REMEDY if roles == ["visit"] else "Leave those rows out, or drop group=."
+            )
+            if own_variances or roles == ["group"]:
+                raise MissregError(
+                    f"{finding}, so its variance there is zero and the likelihood is unbounded. "
+                    f"{remedy}"
+                )
+            cautions.append(
+                f"{finding}, but cov_struct={structure!r} gives all visits one variance, so the "
+                f"standard errors are wrong. {remedy}"
+            )
+        return [warn(caution) for caution in cautions[:1]]
+
     def _describe(self, fit: Fit, record: Record) -> list[str]:
         kernel, components = fit.system.kernel, record.values["components"]
         assert isinstance(kernel, RepeatedKernel)
@@ -129,6 +162,7 @@ class MMRM(GroupedModel):
         if smallest < 0 or (
             not record.converged and min(smallest, (sds.min() / sds.max()) ** 2) < 1e-7
         ):
+            self._check_response(fewest=2)  # a few equal responses matter only if the fit fails
             raise MissregError(
                 f"The {kernel.structure.description} covariance goes to a singular matrix: too few "
                 "subjects have these visits together. Use a simpler cov_struct, such as 'ar1h'."

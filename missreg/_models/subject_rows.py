@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from missreg._chain.subject_means import SubjectMean, source_expression
 from missreg._errors import MissregError
+from missreg._formula.parsing import Factor
 from missreg._frame.column import Column
-from missreg._frame.subjects import group_codes, subject_values
+from missreg._frame.subjects import concatenate, group_codes, subject_values
 from missreg._frame.table import Table
 from missreg._mixed.effects import linked_units
 from missreg._types import Array
@@ -87,6 +90,47 @@ def arrange(
         {n: c.take(subject[placed]) for n, c in by_subject.items()}
     )
     return SubjectRows(answered, silent, missed, top, list(by_subject), notes)
+
+
+def with_means(
+    rows: SubjectRows,
+    means: Sequence[SubjectMean],
+    factors: Sequence[Factor],
+    pooled: Collection[str],
+) -> SubjectRows:
+    """The rows, with columns for their subjects' means.
+
+    A mean is over the rows with a response. A subject without any takes it over its other rows,
+    and informs the conditionals only if that is possible: it is not for a `pooled` expression,
+    whose value depends on the rows around it.
+    """
+    if not means or rows.subject is None:
+        return rows
+    tables = [rows.answered, rows.silent, rows.missed]
+    everything = concatenate(concatenate(rows.answered, rows.silent), rows.missed)
+    codes, labels = group_codes(everything, rows.subject)
+    subjects = np.split(codes, np.cumsum([len(rows.answered), len(rows.silent)]))
+    unanswered = ~np.isin(subjects[2], subjects[0])
+    for mean in means:
+        expression = source_expression(mean, factors)
+        by_subject = np.full((len(labels), len(mean.names)), np.nan)
+        by_subject[subjects[0]] = mean.of_rows(expression, rows.answered, subjects[0])
+        if unanswered.any() and mean.code not in pooled:
+            subject = subjects[2][unanswered]
+            with suppress(MissregError):  # a transform need not be defined outside the fitted rows
+                values = mean.of_rows(expression, rows.missed.where(unanswered), subject)
+                seen = ~np.isnan(values[:, 0])
+                by_subject[subject[seen]] = values[seen]
+        tables = [
+            table.with_columns(mean.columns(by_subject[subject]))
+            for table, subject in zip(tables, subjects, strict=True)
+        ]
+    answered, silent, missed = tables
+    names = [name for mean in means for name in mean.names]
+    silent = silent.where(silent.observed(names))
+    return replace(
+        rows, answered=answered, silent=silent, missed=missed, constant=rows.constant + names
+    )
 
 
 def _outermost(table: Table, groupings: Sequence[tuple[str, ...]]) -> tuple[str, ...] | None:

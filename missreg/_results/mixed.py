@@ -41,7 +41,7 @@ class GroupedResults(Results):
 
     @property
     def df_satterthwaite(self) -> pd.Series:
-        """Each coefficient's degrees of freedom; times 1 - fmi when covariates are modelled."""
+        """Each coefficient's degrees of freedom, less what any missing covariates take."""
         rule = Satterthwaite(**self._values["satterthwaite"])
         return self._series(rule.each(np.eye(len(self._params))))
 
@@ -124,6 +124,18 @@ class GroupedResults(Results):
         differences = np.array([rows[s + j] - rows[s + i] for s in starts for i, j in pairs])
         return self._contrast_table(index, differences, alpha)
 
+    def _state(self, rows: bool) -> dict[str, Any]:
+        state = super()._state(rows)
+        if rows:
+            return state
+        record, kept = state["record"], state["model"]["data"]["notes"]
+        removed = [note for note in self.model._data.notes if note not in kept]
+        anonymous = {
+            "frames": {name: record["frames"][name] for name in self._frames_to_save()},
+            "notes": [note for note in record["notes"] if note not in removed],
+        }
+        return state | {"record": record | anonymous}
+
     def _may_nest(self, other: Any) -> bool:
         return type(other) in (type(self), OLSResults)
 
@@ -188,11 +200,10 @@ class MixedLMResults(GroupedResults):
         """The response minus `fittedvalues`."""
         return self._engine.residuals()
 
-    def _frames_to_save(self) -> list[str]:
-        return [
-            *super()._frames_to_save(),
-            *(f"effects {i}" for i in range(len(self._values["factors"]))),
-        ]
+    def _state(self, rows: bool) -> dict[str, Any]:
+        if rows and self.model._saved is None:
+            self._levels()  # so that the effects are among the saved frames
+        return super()._state(rows)
 
     def _levels(self) -> list[tuple[Any, pd.Index, Array]]:
         factors, found = self._values["factors"], []

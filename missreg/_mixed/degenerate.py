@@ -1,0 +1,41 @@
+"""Find the visits at which the response has no residual variance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from missreg._types import Array
+
+
+def constant_cells(response: Array, cell: Array, fewest: int) -> Array:
+    """The cells, of `fewest` rows or more, in which the response has a single value."""
+    sizes = np.bincount(cell)
+    lowest, highest = np.full(len(sizes), np.inf), np.full(len(sizes), -np.inf)
+    np.minimum.at(lowest, cell, response)
+    np.maximum.at(highest, cell, response)
+    rounding = 1e-12 * np.abs(response).max()
+    return np.flatnonzero((sizes >= fewest) & (highest - lowest <= rounding))
+
+
+def fitted_cells(columns: Array, cell: Array, fewest: int) -> Array:
+    """The cells in which the design fits the response exactly, with `fewest` - 1 rows to spare.
+
+    That happens when the baseline value is both a visit's response and a covariate. `columns` is
+    [X, y], with y on the scale of its residuals. Rows whose cell is -1 are ignored.
+    """
+    found = []
+    for code in range(cell.max() + 1):
+        rows = np.flatnonzero(cell == code)
+        # The first rows nearly always show that the fit is not exact.
+        first = rows[: 3 * columns.shape[1] + 20]
+        if len(rows) >= fewest and _is_exact(columns[first]) and _is_exact(columns[rows]):
+            rank = np.linalg.matrix_rank(columns[rows, :-1], 1e-8)
+            if len(rows) - rank >= fewest - 1:
+                found.append(code)
+    return np.array(found, dtype=int)
+
+
+def _is_exact(columns: Array) -> bool:
+    design, response = columns[:, :-1], columns[:, -1]
+    residuals = response - design @ np.linalg.lstsq(design, response, rcond=1e-10)[0]
+    return bool(np.abs(residuals).max() < 1e-6)

@@ -86,7 +86,7 @@ class MixedLM(GroupedModel):
         Parameters
         ----------
         reml : bool, optional
-            The default is REML, or ML when covariates are modelled.
+            The default is REML, which allows for missing covariates. False gives exact ML.
         method : {"newton", "em", "ecm", "ecme"}, optional
             The default is Newton's method, with scoring and EM steps far from the optimum.
         cov_type, cov_kwds, small_sample

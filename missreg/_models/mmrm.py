@@ -50,13 +50,13 @@ class MMRM(GroupedModel):
         Parameters
         ----------
         reml : bool, optional
-            The default is REML, or ML when covariates are modelled.
+            The default is REML, which allows for missing covariates. False gives exact ML.
         cov_type : {"model", "kenward-roger", "louis", "cluster"}, optional
-            The default is "model", or "louis" when covariates are modelled.
+            The default is "model", or "louis" for ML with modelled covariates.
         cov_kwds : dict, optional
             ``groups`` and ``use_correction`` for "cluster". The default clusters are the subjects.
         small_sample : bool
-            Make Kenward-Roger the default, and use t where the default would be z.
+            Make Kenward-Roger the default, and use t in place of z for "cluster".
         start_params, maxiter, tol, accelerate, progress
             As for `missreg.ols`.
 

@@ -35,6 +35,7 @@ class Coverage:
     cells: dict[str, Array]  # for each term, whether its cells occur beside the response
     spreads: dict[str, Spread]
     shapes: dict[str, Array]  # of the modelled reals: sums of powers 0 to 4, from a few rows
+    samples: dict[str, list[Array]]  # a few rows of each numeric covariate of a non-normal response
 
     def __add__(self, other: Coverage) -> Coverage:
         return Coverage(
@@ -45,6 +46,7 @@ class Coverage:
             add(self.cells, other.cells),
             add(self.spreads, other.spreads),
             add(self.shapes, other.shapes),
+            add(self.samples, other.samples),
         )
 
 
@@ -52,7 +54,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
     if not len(table):
         return None
     values: Values = {}
-    spreads, shapes = {}, {}
+    spreads, shapes, samples = {}, {}, {}
     for key, source in sources.all.items():
         columns = [_evaluate(expression, sources, table) for expression in source.expressions]
         values[key] = source_values(source, columns)
@@ -60,6 +62,8 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
             seen = values[key][~columns[0].missing] if columns[0].missing.any() else values[key]
             width = sum(sources.surveys[e.code].width for e in source.expressions)
             spreads[key] = Spread.of(seen.reshape(-1, width))
+            if outcome.family is not None and key != outcome.variables[0].code:
+                samples[key] = [seen.reshape(-1, width)[:: 1 + len(seen) // 200].copy()]
             if key in sources.variables and len(seen):
                 few = seen[:: 1 + len(seen) // 2000]
                 shapes[key] = np.vander(few - few.mean(), 5, increasing=True).sum(axis=0)
@@ -85,6 +89,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
         {name: found for name, found in cells.items() if found is not None},
         spreads,
         shapes,
+        samples,
     )
 
 

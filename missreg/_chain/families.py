@@ -81,6 +81,21 @@ class Family:
         """The predictor that suits each response best, or something not finite."""
         return apply_link(self.link, (lower + upper) / 2)
 
+    def open_side(self, lower: Array, upper: Array) -> Array:
+        """For each response, the way its predictor can go for ever with the likelihood rising.
+
+        That is +1 for upwards, -1 for downwards, and 0 if the likelihood falls on both sides. Only
+        rows with an open side can be separated.
+        """
+        return np.zeros(len(lower))
+
+    def shoulder(self, lower: Array, upper: Array, log_sd: float) -> tuple[Array, float]:
+        """The predictor at which an open row's likelihood levels off, and the width of that bend.
+
+        It is NaN for a row that has no open side.
+        """
+        return np.where(self.open_side(lower, upper) != 0, 0.0, np.nan), 1.0
+
     def start(self, mean: float, sd: float) -> tuple[float, float, float]:
         """From the response's moments: a typical predictor, its natural unit, and log_sd."""
         return float(apply_link(self.link, mean)), 1.0, 0.0
@@ -116,6 +131,13 @@ class Binomial(Family):
         no, yes = (self.terms(eta, y, y, log_sd)[2] for y in (np.zeros(1), np.ones(1)))
         return (1 - chance) * no + chance * yes, 0.0, 2.0
 
+    def open_side(self, lower: Array, upper: Array) -> Array:
+        return np.nan_to_num(2 * lower - 1)
+
+    def shoulder(self, lower: Array, upper: Array, log_sd: float) -> tuple[Array, float]:
+        # A missing response has it too, since its predicted probability bends in the same place.
+        return np.zeros(len(lower)), 1.0
+
     def draw(self, eta: Array, log_sd: float, rng: np.random.Generator) -> Array:
         return (rng.random(len(eta)) < self.mean(eta, log_sd)[0]).astype(float)
 
@@ -126,6 +148,9 @@ class Poisson(Family):
     def terms(self, eta: Array, lower: Array, upper: Array, log_sd: float) -> Terms:
         mean = np.exp(eta)
         return lower * eta - mean - special.gammaln(lower + 1), lower - mean, mean
+
+    def open_side(self, lower: Array, upper: Array) -> Array:
+        return np.where(lower == 0, -1.0, 0.0)
 
     def draw(self, eta: Array, log_sd: float, rng: np.random.Generator) -> Array:
         return rng.poisson(np.exp(eta)).astype(float)
@@ -165,6 +190,12 @@ class Gaussian(Family):
         first, square = z * slope, z * z
         density = -0.5 * square - _LOG_ROOT - log_sd
         return density, first, slope**2 - z * bend, square - 1, 2 * first, 2 * square
+
+    def open_side(self, lower: Array, upper: Array) -> Array:
+        return np.where((lower <= 0) & (self.link == "log"), -1.0, 0.0)
+
+    def shoulder(self, lower: Array, upper: Array, log_sd: float) -> tuple[Array, float]:
+        return np.where(self.open_side(lower, upper) != 0, log_sd, np.nan), 1.0
 
     def start(self, mean: float, sd: float) -> tuple[float, float, float]:
         if self.link == "log":
@@ -243,6 +274,13 @@ class Censored(Family):
 
     def peak(self, lower: Array, upper: Array) -> Array:
         return (lower + upper) / 2
+
+    def open_side(self, lower: Array, upper: Array) -> Array:
+        return np.select([upper == np.inf, lower == -np.inf], [1.0, -1.0], 0.0)
+
+    def shoulder(self, lower: Array, upper: Array, log_sd: float) -> tuple[Array, float]:
+        bound = np.select([upper == np.inf, lower == -np.inf], [lower, upper], np.nan)
+        return bound, float(np.exp(log_sd))
 
     def start(self, mean: float, sd: float) -> tuple[float, float, float]:
         return mean, sd if self.has_scale else 1.0, float(np.log(sd))

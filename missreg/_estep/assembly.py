@@ -20,6 +20,7 @@ from missreg._chain.features import Sources
 from missreg._chain.links import Collapse, NormalLink
 from missreg._chain.outcome import OFFSET, OutcomeLink
 from missreg._chain.rules import LinkSpec
+from missreg._chain.scaling import bulk_standardiser
 from missreg._errors import MissregError, listing
 from missreg._estep.blocks import Block
 from missreg._estep.louis import Scores
@@ -58,7 +59,7 @@ class Assembly:
         if choices is None:
             self._check_sources()
             check_size(specs, self.sources)
-            standardisers = {k: s.standardiser() for k, s in self.coverage.spreads.items()}
+            standardisers = self._standardisers()
         else:
             standardisers = choices.standardisers
         self.design = Design(specs, self.sources, standardisers, spare)
@@ -143,6 +144,8 @@ class Assembly:
     @cached_property
     def estimability(self) -> Estimability:
         """What the design's empty cells leave undetermined."""
+        if not self.has_response:
+            return Estimability.everything(0)
         design, columns = self.written_design, set(self.columns)
         fitted = [j for j, name in enumerate(self.coding.names) if name in columns]
         directions = np.empty((design.shape[1], 0))
@@ -299,6 +302,17 @@ class Assembly:
             "that have them all. Either one is made from the others, or too few rows have them "
             f"together. Remove one, or {remedy}."
         )
+
+    def _standardisers(self) -> dict[str, Array]:
+        spreads, samples = self.coverage.spreads, self.coverage.samples
+        # The covariates' own models are informed by every value, far ones too, and need room.
+        most = 1e6 if len(self.specs) == 1 else 1e3
+        return {
+            key: bulk_standardiser(spread, np.vstack(samples[key]), most)
+            if key in samples
+            else spread.standardiser()
+            for key, spread in spreads.items()
+        }
 
     def _check_sources(self) -> None:
         for source in self.sources.all.values():

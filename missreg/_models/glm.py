@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod import families
 
-from missreg._chain.families import FAMILIES, Family
+from missreg._chain.families import FAMILIES, Binomial, Family, Gaussian, Poisson
 from missreg._chain.outcome import OFFSET
 from missreg._chain.rules import LinkSpec, infer_links
+from missreg._chain.statsmodels_families import read_family
 from missreg._chain.variables import Variable, real_variable
 from missreg._engine.loop import Solution
-from missreg._errors import MissregError, listing
+from missreg._errors import MissregError, listing, warn
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
 from missreg._frame.table import Table
 from missreg._models.outcome_model import OutcomeModel, require_values, total_offset
 from missreg._results.outcome import GLMResults
 from missreg._types import Array
-
-_LINKS = {"inversepower": "inverse", "inverse_power": "inverse"}
 
 
 class GLM(OutcomeModel):
@@ -81,6 +80,26 @@ class GLM(OutcomeModel):
                 0, f"The model is for the chance that {response.name} is {event!r}, not {other!r}."
             )
         return notes
+
+    def _warn_of_statsmodels_event(self) -> None:
+        """patsy gives each label of a response a column, and statsmodels models the first."""
+        factor = self._statement.formula.response
+        (response,) = self._assembly.design.outcome.variables
+        if self._family.name != "Binomial" or response.levels is None:
+            return
+        was_text = factor.expression.bare and any(
+            note.startswith(f"{factor.expression.columns[0]}: text was read as numbers")
+            for note in self._data.notes
+        )
+        labelled = factor.wrapped or was_text or self._data.surveys[response.code].labelled
+        other, event = response.levels
+        first = other if factor.levels is None else next(iter(factor.levels))
+        if labelled and first != event:
+            warn(
+                f"The model is for the probability that {response.name} is {event!r}. statsmodels' "
+                f"glm models the first label, {other!r}, so its coefficients point the other way. "
+                "To settle it, code the response as the numbers 0 and 1."
+            )
 
     def _extra_df(self, other: GLM) -> int:
         if self._family != other._family:
@@ -141,11 +160,12 @@ def glm(
     ----------
     formula : str
         A Binomial response is 0 or 1, or has two labels, of which the second is modelled.
+        statsmodels' ``glm`` models the first, so labels get a warning.
     data : data frame or dict
     family : statsmodels family, optional
         Binomial with the logit, probit or complementary log-log link; Poisson with the log link;
         Gamma with the inverse, log or identity link; or Gaussian, the default, with the identity
-        or log link.
+        or log link. One whose variance function or methods were changed is refused.
     offset, exposure : str or array_like, optional
         The offset, and the log of the exposure, are added to the linear predictor.
     covariates, auxiliary, freq_weights, sampling_weights, na_values, subset, missing
@@ -156,20 +176,8 @@ def glm(
     GLM
         A model with a ``fit`` method.
     """
-    name, link = "Gaussian", "identity"
-    if family is not None:
-        name, link = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
-    link = _LINKS.get(link, link)
-    if name not in FAMILIES:
-        raise MissregError(
-            f"family must be one of statsmodels' {listing(FAMILIES)}, such as "
-            f"sm.families.Poisson(), not {family!r}."
-        )
-    if link not in FAMILIES[name].links:
-        raise MissregError(
-            f"The {name} family takes the links {listing(FAMILIES[name].links)}, not {link!r}."
-        )
-    return GLM(
+    own = Gaussian("identity") if family is None else read_family(family)
+    model = GLM(
         formula,
         data,
         covariates=covariates,
@@ -179,9 +187,20 @@ def glm(
         na_values=na_values,
         subset=subset,
         missing=missing,
-        settings={"family": name, "link": link},
+        settings={"family": own.name, "link": own.link},
         columns={"offset": offset, "exposure": exposure},
     )
+    model._warn_of_statsmodels_event()
+    return model
+
+
+def _shorthand(formula: str, data: Any, family: Family, options: dict[str, Any]) -> GLM:
+    """`glm` without its warning: statsmodels' own logit and probit take no labels to differ on."""
+    shared = inspect.signature(glm).bind(formula, data, family=None, **options).kwargs
+    del shared["family"]
+    columns = {role: shared.pop(role, None) for role in ("offset", "exposure")}
+    settings = {"family": family.name, "link": family.link}
+    return GLM(formula, data, settings=settings, columns=columns, **shared)
 
 
 def logit(formula: str, data: Any, **options: Any) -> GLM:
@@ -196,7 +215,7 @@ def logit(formula: str, data: Any, **options: Any) -> GLM:
     -------
     GLM
     """
-    return glm(formula, data, family=families.Binomial(), **options)
+    return _shorthand(formula, data, Binomial("logit"), options)
 
 
 def probit(formula: str, data: Any, **options: Any) -> GLM:
@@ -211,7 +230,7 @@ def probit(formula: str, data: Any, **options: Any) -> GLM:
     -------
     GLM
     """
-    return glm(formula, data, family=families.Binomial(families.links.Probit()), **options)
+    return _shorthand(formula, data, Binomial("probit"), options)
 
 
 def poisson(formula: str, data: Any, **options: Any) -> GLM:
@@ -226,4 +245,4 @@ def poisson(formula: str, data: Any, **options: Any) -> GLM:
     -------
     GLM
     """
-    return glm(formula, data, family=families.Poisson(), **options)
+    return _shorthand(formula, data, Poisson("log"), options)

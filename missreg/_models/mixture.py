@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from missreg._chain.basis import invert_upper
-from missreg._classic.mixture import Components, Mixture
+from missreg._classic.mixture import Components, Mixture, log_densities
 from missreg._classic.search import INITS, search, singular_bic
 from missreg._engine.differences import jacobian
 from missreg._engine.loop import Settings, Solution, convergence_notes
@@ -196,6 +197,15 @@ class MixtureModel:
             parts.weights, coefficients, parts.covariances * np.outer(self._sd, self._sd)
         )
 
+    def _llf_obs(self, parts: Components) -> pd.Series:
+        """Each row's weighted log-density; zero in a row that has no value."""
+        y, index = self._rows[1:]
+        internal = logsumexp(log_densities(parts, self._x, self._y), axis=0)
+        shares = np.zeros(len(index))
+        shift = ~np.isnan(self._y) @ np.log(self._sd)
+        shares[~np.isnan(y).all(axis=1)] = self._weight * (internal - shift)
+        return pd.Series(shares, index)
+
     def _results(
         self,
         problem: Mixture,
@@ -251,6 +261,7 @@ class MixtureModel:
             "starts": reached,
         }
         values |= {"columns": columns, "na_values": self._na_values, "rows": self._rows}
+        values["llf_obs"] = self._llf_obs(best)
         values["variables"] = [
             (name, gaps, rows, "normal mixture") for name, gaps, rows, _ in self._variables
         ]

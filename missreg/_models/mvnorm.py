@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from missreg._estep.sample import Plan
 from missreg._frame.reading import read_columns
 from missreg._frame.source import Source
 from missreg._inference.covariate_table import normal_moments, normal_quantities
+from missreg._inference.row_likelihood import row_log_likelihoods
 from missreg._inference.solving import solve
 from missreg._models import notes
 from missreg._models.columns import normal_assembly
@@ -94,9 +96,13 @@ class MultivariateNormal:
         values["variables"] = notes.variable_rows(assembly.specs, [], assembly.data.surveys)
         said += [notes.AT_RANDOM, *assembly.data.notes]
         nobs = float(assembly.coverage.weights[1])
-        return NormalResults(
+        results = NormalResults(
             title="Multivariate Normal", notes=said, nobs=nobs, values=values, **found
         )
+        params = solution.point.params
+        results._by_row = partial(row_log_likelihoods, assembly, params, Plan(), results.llf)
+        results._rows_in_memory = assembly.data.tables.in_memory
+        return results
 
 
 def mvnorm(

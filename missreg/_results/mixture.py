@@ -50,6 +50,11 @@ class MixtureResults(PlainResults):
         return self._values["selection"].copy()
 
     @property
+    def llf_obs(self) -> pd.Series:
+        """Each fitted row's share of `llf`, weight included."""
+        return self._llf_obs()
+
+    @property
     def membership(self) -> pd.DataFrame:
         """Each fitted row's probability of each component."""
         return self.predict_proba()

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from missreg._errors import MissregError
 from missreg._results.estimates import Estimates
 from missreg._results.keeping import Keepable
 from missreg._results.summary import estimation_facts, facts_table, gaps_table
@@ -111,8 +113,17 @@ class PlainResults(Estimates, Keepable):
     def _extra_tables(self) -> list[TextTable]:
         return []
 
+    def _llf_obs(self) -> pd.Series:
+        if "llf_obs" not in self._values:
+            raise MissregError(
+                "llf_obs needs the fitted rows. This fit was saved without them, or by a release "
+                "that did not keep it. Refit the model."
+            )
+        return self._values["llf_obs"].copy()
+
     def _state(self, rows: bool) -> dict[str, Any]:
-        values = {key: value for key, value in self._values.items() if rows or key != "rows"}
+        by_row = ("rows", "llf_obs")
+        values = {key: value for key, value in self._values.items() if rows or key not in by_row}
         model = None if self._model is None else self._model._state(rows)
         return {"kind": self._kind, "plain": self._plain | {"values": values}, "model": model}
 
@@ -121,6 +132,14 @@ class NormalResults(PlainResults):
     """A fitted multivariate normal. `params` holds the means, SDs and correlations."""
 
     _kind = "mvnorm"
+    # A fresh fit computes `llf_obs` on request, since the fit itself never visits single rows.
+    _by_row: Callable[[], pd.Series] | None = None
+    _rows_in_memory = False
+
+    @property
+    def llf_obs(self) -> pd.Series:
+        """Each fitted row's share of `llf`, weight included."""
+        return self._llf_obs() if self._by_row is None else self._by_row()
 
     @property
     def mean(self) -> pd.Series:
@@ -137,3 +156,9 @@ class NormalResults(PlainResults):
         """The correlations."""
         sd = np.sqrt(np.diag(self.cov))
         return self.cov / sd / sd[:, None]
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        state = super()._state(rows)
+        if rows and self._rows_in_memory:
+            state["plain"]["values"]["llf_obs"] = self.llf_obs
+        return state

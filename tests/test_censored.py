@@ -141,11 +141,6 @@ def test_likelihood_ratio_and_auxiliary():
             {"event": "died", "dist": "weibull"},
             "value 0, but a weibull time",
         ),
-        (
-            CLINIC.assign(died=CLINIC.died * (CLINIC.sex == "f")),
-            {"event": "died", "dist": "weibull"},
-            r"separation in 'sex\[T.m\]'",
-        ),
     ],
 )
 def test_errors(data, options, message):

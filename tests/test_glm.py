@@ -224,24 +224,12 @@ BINARY, COUNTS = sample("logit"), sample("poisson")
 @pytest.mark.parametrize(
     ("call", "formula", "data", "message"),
     [
-        (
-            "logit",
-            "y ~ x + g",
-            BINARY.assign(y=BINARY.y.mask(BINARY.g == "r", 0)),
-            r"separation in 'g\[T.r\]':",
-        ),
         ("logit", "y ~ x + w", BINARY.assign(y=1.0 * (BINARY.w > 0)), "separation in 'w':"),
         (
             "probit",
             "y ~ w + x",
             BINARY.assign(y=(1.0 * (sample("logit", 0).x > 1))),
             "separation in 'x':",
-        ),
-        (
-            "poisson",
-            "y ~ x + s",
-            COUNTS.assign(y=COUNTS.y * (COUNTS.s == "f")),
-            r"separation in 's\[T.m\]'",
         ),
         ("logit", "y ~ x", BINARY.assign(y=BINARY.y + 1), "'y' has the value 2, but a Binomial"),
         ("logit", "g ~ x", BINARY, "'g' has 'p', 'q' and 'r'"),

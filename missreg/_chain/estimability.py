@@ -147,14 +147,19 @@ def in_cone(rays: Array, vectors: Array) -> Array:
         if distance > 10 * TOLERANCE:
             settled = vectors[pending] @ residual > 10 * TOLERANCE * distance
         else:
-            weights = vectors[pending] @ np.linalg.pinv(face)
-            misses = np.linalg.norm(weights @ face - vectors[pending], axis=1)
-            settled = (weights > -TOLERANCE).all(axis=1) & (misses < 10 * TOLERANCE)
+            settled = on_face(face, vectors[pending])
             settled[0] = True
             inside[pending[settled]] = True
         settled[0] = True
         pending = pending[~settled]
     return inside
+
+
+def on_face(face: Array, vectors: Array) -> Array:
+    """The same for rays that are linearly independent, where least squares can tell."""
+    weights = vectors @ np.linalg.pinv(face)
+    misses = np.linalg.norm(weights @ face - vectors, axis=1)
+    return (weights > -TOLERANCE).all(axis=1) & (misses < 10 * TOLERANCE)
 
 
 def project_on_cone(rays: Array, vector: Array) -> tuple[Array, Array]:

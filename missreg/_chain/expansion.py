@@ -164,7 +164,7 @@ class Expander:
         if not first.all():
             origin, owner = origin[first], np.cumsum(first) - 1
         slopes = self._slopes(cells, features, missing)
-        rest = (cells.weight, origin, owner, cells.log_weight, self._outcome(cells))
+        rest = (cells.weight, origin, owner, cells.log_weight, self.outcome(cells))
         return Rows(features, missing, slopes, stratum, *rest)
 
     def centred(self, cells: Cells) -> Cells:
@@ -213,7 +213,8 @@ class Expander:
             return Column(own, pd.Index(variable.levels), survey.order is not None)
         return Column(np.array(variable.levels, dtype=float)[own])
 
-    def _outcome(self, cells: Cells) -> Array | None:
+    def outcome(self, cells: Cells) -> Array | None:
+        """(3, candidates): a non-normal response's bounds, and the offset."""
         if self.design.outcome.family is None:
             return None
         response = cells.values[self.design.outcome.variables[0].code]

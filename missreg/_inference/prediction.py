@@ -9,6 +9,7 @@ import numpy as np
 from missreg._chain.chain import Chain
 from missreg._chain.estimability import Estimability
 from missreg._chain.expansion import Expander, Values, gaps_in, source_values
+from missreg._chain.families import Binomial
 from missreg._chain.outcome import LOWER, OFFSET, UPPER, Predictor
 from missreg._errors import MissregError, listing, warn
 from missreg._estep.assembly import Assembly
@@ -233,7 +234,8 @@ def _other(
         # A mean that rests on the far tail is infinite or nearly so, as for exp of a log-normal.
         size = np.abs(terms[0])
         heavy = mixture.average(size * (mixture.share < 1e-9)) > 0.01 * mixture.average(size)
-        terms[:, heavy[mixture.owner]] = np.nan
+        if not isinstance(predictor.family, Binomial):  # a probability is bounded
+            terms[:, heavy[mixture.owner]] = np.nan
     if not errors:
         return mixture.average(terms[0]), np.array(np.nan), np.empty(0)
     # With the mean's derivatives in place of the density's, the response's scores are its gradient.

@@ -13,8 +13,7 @@ import pandas as pd
 from missreg._chain.basis import independent_columns
 from missreg._chain.estimability import Estimability
 from missreg._chain.links import Collapse
-from missreg._chain.outcome import OutcomeLink
-from missreg._engine.information import Curvature
+from missreg._engine.information import whiten
 from missreg._engine.loop import SLOW, Settings, Solution, maximize
 from missreg._engine.progress import Progress
 from missreg._errors import ConvergenceWarning, MissregError, listing, warn
@@ -22,6 +21,9 @@ from missreg._estep.assembly import Assembly
 from missreg._estep.problem import ChainProblem
 from missreg._estep.sample import Plan
 from missreg._frame.table import Table
+from missreg._inference.identification import estimable_parts, require_identified, unidentified
+from missreg._inference.limit import climb
+from missreg._inference.separation import Separation, estimability_of, find_separation
 from missreg._types import Array
 
 QUADRATURE_TARGET = 1e-4  # errors, in standard errors, at which refining stops
@@ -40,6 +42,8 @@ class Solved:
     method: str  # "em", "quadrature" or "mcem"
     quadrature_error: float  # in standard errors
     mc_error: Array  # of each coefficient
+    separation: Separation | None
+    estimability: Estimability
 
     @property
     def plan(self) -> Plan:
@@ -63,12 +67,28 @@ def solve(
             _check_collapsing(assembly, solved.solution)
     except Collapse as collapse:
         raise assembly.explain(collapse) from None
-    assert solved.solution.curvature is not None
-    for link, _ in assembly.chain.outcomes:
-        _check_separation(assembly, link, solved)
-    if solved.solution.converged:
-        require_identified(solved.solution.curvature, assembly.combinations, assembly.columns)
+    solution = solved.solution
+    assert solution.curvature is not None
+    _check_scale(assembly, solution.point.params)
+    if assembly.chain.outcomes and _is_adrift(assembly, solved, settings):
+        found = find_separation(assembly, solved.problem, solution.point.params, certain=False)
+        if found is not None:
+            solved = replace(
+                solved, separation=found, estimability=estimability_of(assembly, found)
+            )
+    if solution.converged:
+        require_identified(solution.curvature, *estimable_parts(assembly, solved.estimability))
     return solved
+
+
+def _is_adrift(assembly: Assembly, solved: Solved, settings: Settings) -> bool:
+    """Whether the fit found no finite maximum, for a reason other than a certain separation."""
+    solution = solved.solution
+    assert solution.curvature is not None
+    if not solution.converged:
+        return settings.maxiter > SLOW
+    combinations = estimable_parts(assembly, solved.estimability)[0]
+    return bool(unidentified(solution.curvature, combinations).any())
 
 
 def _refine(
@@ -87,7 +107,8 @@ def _refine(
         own = replace(
             settings, maxiter=settings.maxiter - taken, tol=max(settings.tol, 1e-4 * bool(sampled))
         )
-        solution = maximize(problem, params, own, progress)
+        solution, separation = climb(assembly, problem, params, own, progress)
+        estimability = estimability_of(assembly, separation)
         first, earlier = earlier is None, solution.after(earlier)
         params, curvature = solution.point.params, solution.curvature
         assert curvature is not None
@@ -101,10 +122,10 @@ def _refine(
             pulled = curvature.solve(assembly.combinations.T).T
             scores = assembly.scores(params, plan)
             bias, variance = problem.sample.at(params).total(partial(scores.sampling_error, pulled))
-            mc_error = np.sqrt(bias**2 + variance)
-            relative = (
-                mc_error / np.sqrt(np.einsum("kp,kp->k", pulled, assembly.combinations))
-            ).max(initial=0)
+            finite = estimability.coefficient_limits()[estimability.fitted] == 0
+            mc_error = np.where(finite, np.sqrt(bias**2 + variance), 0.0)
+            variances = np.einsum("kp,kp->k", pulled, assembly.combinations)
+            relative = (mc_error[finite] / np.sqrt(variances[finite])).max(initial=0)
             # The first sample was drawn at the start, far from the optimum, so it never stands.
             rough = relative > MC_TARGET or not solution.converged or plan.draws < 256
             if first or (plan.draws < most and rough):
@@ -116,7 +137,7 @@ def _refine(
             stalled = method == "quadrature" and not (spent or solution.converged)
             if stalled and curvature.is_maximum and solution.distance < blur:
                 earlier, error = replace(earlier, converged=True), max(error, solution.distance)
-            return Solved(earlier, problem, method, error, mc_error)
+            return Solved(earlier, problem, method, error, mc_error, separation, estimability)
         plan = finer
 
 
@@ -148,7 +169,7 @@ def integration_notes(assembly: Assembly, solved: Solved, errors: Array) -> list
             f"by less than {bound:g} standard errors."
         )
     if sampled:
-        relative = (solved.mc_error / errors).max()
+        relative = (solved.mc_error / np.where(solved.mc_error > 0, errors, 1.0)).max()
         message = (
             f"Monte Carlo EM took {solved.plan.draws:,} draws for each of {sampled:,} rows, with "
             f"seed {solved.plan.seed}. Its error is at most {relative:.2g} standard errors"
@@ -158,27 +179,14 @@ def integration_notes(assembly: Assembly, solved: Solved, errors: Array) -> list
     return notes
 
 
-def _check_separation(assembly: Assembly, link: OutcomeLink, solved: Solved) -> None:
-    """Refuse coefficients that run off to infinity because some responses are fitted exactly."""
-    solution, k = solved.solution, len(link.predictors)
-    assert solution.curvature is not None
-    own = solution.point.params[assembly.chain.span_of(link)]
-    if link.family.has_scale and own[-1] < np.log(1e-5):
-        raise MissregError(
-            f"The likelihood is unbounded: {link.variable!r} can be fitted exactly, so its scale "
-            "goes to zero. Use fewer terms, or check that no covariate is made from the response."
-        )
-    frozen = np.linalg.norm(solution.curvature.boundary()[assembly.coefficients], axis=1) > 1e-3
-    size = np.abs(own[:k] - link.start(assembly.pilot.gram.sum(axis=0), 0.0)[:k])
-    troubled = not solution.converged or solved.quadrature_error > 100 * QUADRATURE_TARGET
-    running = frozen & (size > 2) if frozen.any() else (size > 15) & troubled
-    if running.any():
-        names = np.array(link.predictors)[running & (size > size[running].max() / 4)].tolist()
-        raise MissregError(
-            f"There is separation in {listing([n for n in names if n != 'Intercept'] or names)}: "
-            f"some values of {link.variable!r} are predicted perfectly, as when a level has no "
-            "events, so the coefficients are infinite. Merge levels, or remove the term."
-        )
+def _check_scale(assembly: Assembly, params: Array) -> None:
+    for link, span in assembly.chain.outcomes:
+        if link.family.has_scale and params[span][-1] < np.log(1e-5):
+            raise MissregError(
+                f"The likelihood is unbounded: {link.variable!r} can be fitted exactly, so its "
+                "scale goes to zero. Use fewer terms, or check that no covariate is made from the "
+                "response."
+            )
 
 
 def _check_collapsing(assembly: Assembly, solution: Solution) -> None:
@@ -208,34 +216,30 @@ def start_values(
     return values[estimability.fitted]
 
 
-def require_identified(curvature: Curvature, combinations: Array, names: Sequence[str]) -> None:
-    """Refuse coefficients that move along a direction in which the likelihood does not."""
-    errors = np.sqrt(np.diag(curvature.complete_covariance(combinations)))
-    flat = np.linalg.norm(combinations @ curvature.unidentified(), axis=1) > 1e-3 * errors
-    drift = np.linalg.norm(combinations @ curvature.boundary(), axis=1)
-    flat |= drift > 1e-3 * np.linalg.norm(combinations, axis=1)
-    if flat.any():
-        raise MissregError(
-            f"The coefficients of {listing(np.array(names)[flat].tolist())} are not identified: "
-            "the likelihood is flat as they change. The terms are collinear in the rows that have "
-            "the response, or their variables are too seldom observed together. Remove one of them."
-        )
-
-
 def complete_covariance(assembly: Assembly, solved: Solved) -> Array:
     """The coefficients' covariance, had nothing been missing."""
     solution, span = solved.solution, assembly.chain.span_of(assembly.outcome)
     if assembly.chain.outcomes and assembly.design.outcome.variables[0].gaps:
-        own = assembly.combinations[:, span]
-        return own @ np.linalg.solve(
-            solved.problem.with_every_response(solution.point.params), own.T
-        )
+        information = solved.problem.with_every_response(solution.point.params)
+        floor = solved.problem.information_floor(solution.point.expected)
+        root = assembly.combinations[:, span] @ whiten(information, floor)[0]
+        return root @ root.T
     assert solution.curvature is not None
     return solution.curvature.complete_covariance(assembly.combinations)
 
 
-def refit(assembly: Assembly, params: Array, plan: Plan, weights: Array) -> Array | None:
-    """The estimates under new row weights, or None if they are not well defined."""
+def refit(
+    assembly: Assembly,
+    params: Array,
+    plan: Plan,
+    weights: Array,
+    estimability: Estimability | None = None,
+) -> Array | None:
+    """The estimates under new row weights, or None if they are not well defined.
+
+    What `estimability` says the whole sample leaves undetermined, a resample may leave too.
+    """
+    estimable = estimable_parts(assembly, estimability or assembly.estimability)
     problem = assembly.problem(params, plan, table=replace(assembly.data.table, weight=weights))
     verify = bool(assembly.chain.outcomes)  # separation shows only in the information
     try:
@@ -243,12 +247,14 @@ def refit(assembly: Assembly, params: Array, plan: Plan, weights: Array) -> Arra
             problem, params, Settings(300, 1e-5 if verify else 1e-3), Progress(False), verify
         )
         if solution.curvature is not None:
-            require_identified(solution.curvature, assembly.combinations, assembly.columns)
+            require_identified(solution.curvature, *estimable)
     except (Collapse, MissregError):
         return None
     k = len(assembly.columns)
     gram = solution.point.expected.gram.sum(axis=0)
-    full_rank = not k or len(independent_columns(assembly.outcome.design[:, :k], gram)) == k
+    full_rank = (
+        verify or not k or len(independent_columns(assembly.outcome.design[:, :k], gram)) == k
+    )
     return solution.point.params if solution.converged and full_rank else None
 
 

@@ -23,7 +23,7 @@ from missreg._frame.source import Source
 from missreg._frame.table import Table
 from missreg._inference.covariate_table import covariate_table
 from missreg._inference.prediction import Moments, covariate_expressions, predict
-from missreg._inference.profile import matrix_root, profile_limits
+from missreg._inference.profile import matrix_root, profile_limits, separated_profile_limits
 from missreg._inference.row_likelihood import row_log_likelihoods
 from missreg._inference.solving import solve
 from missreg._models.completer import Completer
@@ -137,8 +137,13 @@ class ChainEngine(Completer):
     def profile(self, deviances: Array) -> Array:
         """How far below and above its estimate each coefficient's profile limits lie."""
         problem, params = self.problem, self.optimum.params
-        covariance = self.curvature.covariance()
-        return profile_limits(problem, params, covariance, self.assembly.combinations, deviances)
+        covariance, combinations = self.curvature.covariance(), self.assembly.combinations
+        estimability = self.record.estimable()
+        if estimability.is_separated:
+            return separated_profile_limits(
+                problem, params, covariance, combinations, deviances, estimability
+            )
+        return profile_limits(problem, params, covariance, combinations, deviances)
 
     def restricted_llf(self, other: ChainEngine) -> tuple[float, int]:
         """Refit the other formula in place of ours, with every other link unchanged."""

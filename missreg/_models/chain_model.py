@@ -11,9 +11,10 @@ import numpy as np
 from missreg._engine.information import Curvature, supplemented_information
 from missreg._engine.loop import Settings, Solution, convergence_notes
 from missreg._engine.progress import Progress
-from missreg._errors import MissregError, listing, require_choice, require_count
+from missreg._errors import DataWarning, MissregError, listing, require_choice, require_count, warn
 from missreg._estep.sample import SAMPLED, Plan
 from missreg._inference import covariance as estimators
+from missreg._inference.separated_cells import describe_separation
 from missreg._inference.solving import (
     Solved,
     complete_covariance,
@@ -104,7 +105,7 @@ class ChainModel(Model):
             covariance, said, clusters = self._covariance(cov_type, options, solved, louis, display)
 
         complete = complete_covariance(assembly, solved)
-        record = self._record(solution, cov_type, louis, complete)
+        record = self._record(solved, cov_type, louis, complete)
         record.values |= {"method": solved.method, "mc_error": solved.mc_error}
         remarks += integration_notes(assembly, solved, np.sqrt(np.diag(record.covariance)))
         inflation = record.nobs / record.df_resid if small_sample else 1.0
@@ -134,7 +135,10 @@ class ChainModel(Model):
             *self._data.notes,
             *notes.on_rows(assembly),
         ]
-        notes.mark_not_estimable(record, assembly.estimability)
+        notes.mark_not_estimable(record, solved.estimability)
+        if solved.separation is not None:
+            message = describe_separation(assembly, solved.separation, solved.estimability)
+            record.notes.insert(0, warn(message, DataWarning))
         optimum = Optimum(solution.point.params, covariance, inflation, solved.plan)
         engine = self._engine(self, optimum, solution)
         engine.clusters = options.get("groups")
@@ -185,7 +189,9 @@ class ChainModel(Model):
         if kind == "bootstrap":
             rng, nrep = np.random.default_rng(options.get("seed", 0)), options.get("nrep", 500)
             samples = estimators.resampled_weights(self._data.table, groups, replicated, rng)
-            again = partial(refit, assembly, point.params, solved.plan)
+            again = partial(
+                refit, assembly, point.params, solved.plan, estimability=solved.estimability
+            )
             draws, said = estimators.bootstrap(again, samples, nrep, display)
             unit = f"the {groups.count:,} clusters" if groups else "rows"
             said.insert(
@@ -199,12 +205,15 @@ class ChainModel(Model):
         meat, count = estimators.cluster_meat(self._data.tables, scores, options["groups"])
         return louis @ meat @ louis, [f"Standard errors allow for {count:,} clusters."], count
 
-    def _record(self, solution: Solution, cov_type: str, louis: Array, complete: Array) -> Record:
-        assembly, curvature = self._assembly, solution.curvature
+    def _record(self, solved: Solved, cov_type: str, louis: Array, complete: Array) -> Record:
+        assembly, solution = self._assembly, solved.solution
+        curvature, estimability = solution.curvature, solved.estimability
         assert curvature is not None
         user = assembly.chain.scale.to_user(solution.point.params)
         observed = self._block(louis)
-        fmi = 1 - np.diag(complete) / np.diag(observed)
+        finite = estimability.coefficient_limits()[estimability.fitted] == 0
+        fmi = np.zeros(len(finite))
+        fmi[finite] = 1 - np.diag(complete)[finite] / np.diag(observed)[finite]
         counted = self._options["weighting"] == "freq_weights"
         _, nobs, whole = assembly.coverage.weights if counted else assembly.coverage.rows
         k = len(assembly.columns)

@@ -82,11 +82,13 @@ def on_boundaries(chain: Chain, solution: Solution) -> list[str]:
     if curvature is None or not solution.converged or not chain.links:
         return []
     scale = chain.scale
+    responses = [link.variable for link, _ in chain.outcomes]  # separation has a note of its own
 
     def owners(directions: np.ndarray) -> str:
         size = np.abs(directions / np.linalg.norm(directions, axis=0))
         pairs = zip(scale.equations, scale.spans, strict=True)
-        return listing(e.variable for e, span in pairs if size[span].max(initial=0) > 1e-3)
+        moved = [e.variable for e, span in pairs if size[span].max(initial=0) > 1e-3]
+        return listing(name for name in moved if name not in responses)
 
     notes = []
     if names := owners(curvature.boundary()):

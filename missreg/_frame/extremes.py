@@ -10,7 +10,9 @@ from missreg._types import Array
 
 _NINES = [10**digits - last for digits in range(2, 10) for last in (1, 2, 3)]
 _POSITIVE = [*_NINES, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9]
-CODES = frozenset([*_POSITIVE, *(-code for code in _POSITIVE), -9, -77, -88])
+_WRITTEN = [*_POSITIVE, *(-code for code in _POSITIVE), -9, -77, -88]
+# Each code as it is written, by the values that it has in double and in single precision.
+CODES = {float(np.float32(code)): code for code in _WRITTEN} | {code: code for code in _WRITTEN}
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Extremes:
         while True:
             low = float(np.fmin.reduce(values, initial=np.inf))
             high = float(np.fmax.reduce(values, initial=-np.inf))
-            if not (found := CODES & {low, high}):
+            if not (found := CODES.keys() & {low, high}):
                 return cls(low, high, frozenset(codes))
             codes |= found
             values = values[~np.isin(values, list(found))]
@@ -48,4 +50,4 @@ class Extremes:
         far = [
             c for c in self.codes if max(self.low - c, c - self.high) > width or c < 0 <= self.low
         ]
-        return sorted(int(code) if code == int(code) else code for code in far)
+        return sorted({CODES[code] for code in far})

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from missreg._errors import MissregError, listing, nearest
+from missreg._errors import MissregError, listing
 from missreg._frame.column import as_series
+from missreg._frame.hints import why_absent
 from missreg._frame.parts import DaskParts, Parts
 
 Piece = tuple[pd.Index, dict[str, Any]]
@@ -45,9 +47,10 @@ class Source:
 
     def require(self, name: str, role: str = "") -> None:
         if name not in self._keys and name not in self._arrays:
-            raise MissregError(
-                f"The data have no column {name!r}{role}. {nearest(name, self.names)}"
-            )
+            raise MissregError(f"The data have no column {name!r}{role}. {self.why_absent(name)}")
+
+    def why_absent(self, name: str) -> str:
+        return why_absent(name, self.names, self.data)
 
     def fits(self, value: Any) -> bool:
         """Whether `value` is an array with one entry per row."""
@@ -98,6 +101,11 @@ class Source:
                 subset = self.index.isin(values)
         return self.per_row("subset", subset)
 
+    def template(self, name: str) -> pd.Series:
+        """A column, to tell its dtype by. That of a Dask frame has no rows."""
+        pieces = self.pieces([name])
+        return self.data._meta[self._keys[name]] if self.lazy else pieces.items[0][1][name]
+
     def pieces(self, names: Iterable[str]) -> Parts[Piece]:
         """The named columns, untouched."""
         names = list(dict.fromkeys(names))
@@ -112,10 +120,14 @@ class Source:
         keys = {name: self._keys[name] for name in names if name not in self._arrays}
         if self.index is None:
             frames: Parts[Any] = DaskParts(self.data[list(keys.values())].to_delayed())
-            return frames.map(lambda f: (f.index, {name: f[key] for name, key in keys.items()}))
+            return frames.map(partial(_piece_of, keys))
         columns = {name: as_series(self.data[key]) for name, key in keys.items()}
         columns |= {name: self._arrays[name] for name in names if name in self._arrays}
         return Parts([(self.index, columns)])
+
+
+def _piece_of(keys: Mapping[str, Any], frame: pd.DataFrame) -> Piece:
+    return frame.index, {name: frame[key] for name, key in keys.items()}
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:

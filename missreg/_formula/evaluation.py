@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,8 +14,10 @@ import numpy as np
 from missreg import _limits
 from missreg._errors import DataWarning, MissregError, listing, warn
 from missreg._formula.expression import Expression
+from missreg._formula.expression import pooled_error as pooled_error
 from missreg._formula.parsing import Factor
-from missreg._frame import text
+from missreg._formula.view import View
+from missreg._frame import levels, text
 from missreg._frame.column import plain
 from missreg._frame.parts import Parts
 from missreg._frame.reading import read_like
@@ -37,6 +39,8 @@ class ModelData:
     states: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     pooled: list[str] = field(default_factory=list)  # expressions whose value in a row uses others
     missed: Table | None = None  # rows that add nothing to the fit, but may be imputed
+    views: dict[str, View] = field(default_factory=dict)  # by expression code
+    arrays: Collection[str] = ()  # columns that came from the caller's variables, not the frame
 
     @property
     def tables(self) -> Parts[Table]:
@@ -66,17 +70,16 @@ class ModelData:
         for expression in expressions:
             expression.states = self.states.get(expression.code, expression.states)
             known = self.surveys.get(expression.code)
-            if known is None or (expression in wrapped and known.values is None):
+            unlisted = known is not None and known.values is None and self.rows is not None
+            if known is None or (expression in wrapped and unlisted):
                 new[expression] = _limits.LEVELS if expression in wrapped else FEW
         if not new:
             return self
         for expression in new:
             if expression.code not in self.states:
                 expression.learn(self.tables)
-        surveys, pooled = self.tables.total(partial(_survey, new))
-        pooled = list(dict.fromkeys(pooled))
-        if pooled and not self.tables.in_memory:
-            raise pooled_error(next(e for e in new if e.code == pooled[0]), "on Dask partitions")
+        surveys = self.tables.total(partial(_survey, new))
+        pooled = [expression.code for expression in new if expression.pooled]
         for factor in factors:
             _refuse_dates(factor, surveys.get(factor.expression.code))
         notes = [note for e in reversed(new) for note in _check(e, surveys[e.code])]
@@ -88,6 +91,26 @@ class ModelData:
             pooled=self.pooled + pooled,
         )
 
+    def with_level_warnings(self, factors: Iterable[Factor]) -> ModelData:
+        """A copy that has warned of, and noted, categorical factors that look like mistakes."""
+        categorical = [
+            factor
+            for factor in dict.fromkeys(factors)
+            if (survey := self.surveys[factor.expression.code]).values is not None
+            and (factor.wrapped or survey.labelled)
+        ]
+        if not categorical:
+            return self
+        counts = self.tables.total(partial(_level_counts, {f.expression for f in categorical}))
+        messages = []
+        for factor in categorical:
+            name, own = factor.expression.label, counts[factor.expression.code]
+            as_is = factor.expression.bare and not factor.wrapped
+            numbers = levels.numbers_as_labels(name, own) if as_is else None
+            messages.append(numbers or levels.lone_levels(name, own))
+        notes = [warn(message, DataWarning) for message in dict.fromkeys(messages) if message]
+        return replace(self, notes=self.notes + notes)
+
     def read_new(self, source: Source, expressions: Iterable[Expression]) -> Table:
         """New rows, with the columns that these expressions need."""
         numeric = {}
@@ -95,6 +118,12 @@ class ModelData:
             if expression.code in self.pooled:
                 raise pooled_error(expression, "on new rows")
             for name in expression.columns:
+                if name in self.arrays and name not in source.names:
+                    raise MissregError(
+                        f"The formula takes {name!r} from your own variables, which have values "
+                        "only for the fitted rows. Give the new rows a column of that name, or "
+                        "make it a column of the data and refit."
+                    )
                 numeric[name] = not self.column_survey(name).labelled
         return read_like(source, numeric, self.na_values)
 
@@ -106,16 +135,12 @@ class ModelData:
         )
 
 
-def pooled_error(expression: Expression, where: str) -> MissregError:
-    return MissregError(
-        f"The value of {expression.label} in one row depends on the other rows, so it cannot be "
-        f"evaluated {where}. Use center() or standardize(), or compute it as a column first."
-    )
+def _survey(most: Mapping[Expression, int], table: Table) -> dict[str, Survey]:
+    return {e.code: Survey.of(e.evaluate(table), count) for e, count in most.items()}
 
 
-def _survey(most: Mapping[Expression, int], table: Table) -> tuple[dict[str, Survey], list[str]]:
-    surveys = {e.code: Survey.of(e.evaluate(table), count) for e, count in most.items()}
-    return surveys, [e.code for e in most if not e.bare and not e.is_rowwise(table)]
+def _level_counts(expressions: Iterable[Expression], table: Table) -> dict[str, dict[Any, float]]:
+    return {e.code: levels.level_counts(e.evaluate(table), table.weight) for e in expressions}
 
 
 def _refuse_dates(factor: Factor, survey: Survey | None) -> None:

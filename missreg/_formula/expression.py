@@ -3,24 +3,36 @@
 from __future__ import annotations
 
 import ast
-import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 from types import CodeType
 from typing import Any
 
 import numpy as np
-import patsy.builtins
-import patsy.splines
+import pandas as pd
 
 from missreg._errors import MissregError, listing
-from missreg._frame.column import Column, plain, read_column
+from missreg._formula.namespace import Namespace
+from missreg._formula.syntax import column_read as column_read
+from missreg._formula.syntax import (
+    compiled,
+    degree_in,
+    is_elementwise,
+    learnt_step,
+    object_named,
+    parse,
+    revive,
+    stateful_calls,
+    transform_class,
+)
+from missreg._formula.view import View, as_dtype
+from missreg._frame.column import LONG, Column, plain, read_column
 from missreg._frame.parts import Parts
 from missreg._frame.table import Table
 
-_LINEAR = (patsy.builtins.I, patsy.builtins.center, patsy.builtins.standardize)
 _POSITIVE = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
+_NUMBERS = ("floating", "integer", "mixed-integer-float")
 
 
 @dataclass(unsafe_hash=True)
@@ -33,6 +45,11 @@ class Expression:
     names: dict[str, Any] = field(default_factory=dict, compare=False)
     # What each stateful transform, such as center or bs, has learnt; innermost first.
     states: list[dict[str, Any]] = field(default_factory=list, compare=False)
+    # Without one, as in a fit saved in format 1, numbers are floats and categoricals are ordered.
+    view: View | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        self.names = Namespace(self.names)
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -48,13 +65,33 @@ class Expression:
         """Whether this is just a column."""
         return self.code == f"Q({self.columns[0]!r})"
 
+    @property
+    def tree(self) -> ast.expr:
+        return parse(self.code)
+
+    @property
+    def elementwise(self) -> bool:
+        """Whether the syntax alone shows that each row's value comes from that row."""
+        return is_elementwise(self.tree, self.names)
+
+    @property
+    def pooled(self) -> bool:
+        return self.view is not None and self.view.pooled
+
+    @property
+    def stored_as(self) -> str:
+        """The name of the column that holds the values, if they are pooled."""
+        return f"{self.code}="
+
     def learn(self, tables: Parts[Table]) -> None:
         """Teach the stateful transforms, from the observed values of the whole table."""
         self.states = []
-        for call in [] if self.bare else _stateful_calls(_parse(self.code), self.names):
-            transform = _transform_class(call, self.names)
+        for call in (
+            [] if self.bare or self.pooled else stateful_calls(parse(self.code), self.names)
+        ):
+            transform = transform_class(call, self.names)
             state = tables.fold(partial(self._memorize, len(self.states)), vars(transform()))
-            learner = _revive(transform, state)
+            learner = revive(transform, state)
             self._guarded(learner.memorize_finish)
             self.states = [*self.states, vars(learner)]
 
@@ -65,73 +102,92 @@ class Expression:
         rows = table.observed(self.columns)
         if not rows.any():
             return Column(np.full(len(rows), np.nan))
-        inputs = {name: table.columns[name].take(rows) for name in self.columns}
-        values = self.compute(inputs)
+        if self.pooled:
+            stored = table.columns.get(self.stored_as)
+            if stored is None or stored.missing[rows].any():
+                raise pooled_error(self, "on new or filled-in values")
+            return stored
+        values = self.compute({name: table.columns[name].take(rows) for name in self.columns})
+        values = values if rows.all() else values.scatter(rows)
+        self.check_defined(values, table)
+        return values
+
+    def check_defined(self, values: Column, table: Table) -> None:
+        """Refuse values that are NaN or infinite where the table has all the columns."""
         bad = values.missing
         if values.labels is None:
             bad = bad | np.isinf(values.values).reshape(len(bad), -1).any(axis=1)
+        bad = bad & table.observed(self.columns)
         if bad.any():
             first = np.flatnonzero(bad)[:1]
-            at = [f"{n} = {plain(c.take(first).series()[0])!r}" for n, c in inputs.items()]
+            at = [
+                f"{n} = {plain(table.columns[n].take(first).series()[0])!r}" for n in self.columns
+            ]
             raise MissregError(
                 f"{self.label} is NaN or infinite for {bad.sum():,} observed values of "
                 f"{listing(self.columns)}, first at {', '.join(at)}. Correct those values, or "
                 "use a transform that is defined for them."
             )
-        return values if rows.all() else values.scatter(rows)
 
     def compute(self, inputs: Mapping[str, Column]) -> Column:
         """The values for inputs that have no gaps."""
-        result = self._run(_compile(self.code, self._stateful_names()), inputs)
-        rows = len(inputs[self.columns[0]].values)
-        if np.ndim(result) not in (1, 2) or len(result) != rows:
+        return self.apply(self.seen(inputs), learnt=True)
+
+    def seen(
+        self, columns: Mapping[str, Column], index: pd.Index | None = None
+    ) -> dict[str, pd.Series]:
+        """Those of these columns that the code reads, as it sees them."""
+        names = [name for name in self.columns if name in columns]
+        if self.view is None:
+            return {name: columns[name].series() for name in names}
+        dtypes = self.view.dtypes
+        seen = {name: as_dtype(columns[name], dtypes.get(name), name, self.label) for name in names}
+        return seen if index is None else {n: series.set_axis(index) for n, series in seen.items()}
+
+    def apply(self, inputs: Mapping[str, pd.Series], learnt: bool) -> Column:
+        """Run the code. Unless `learnt`, its stateful transforms learn from these very rows."""
+        result = self._run(compiled(self.code, self._stateful_names(learnt)), inputs)
+        index = inputs[self.columns[0]].index
+        if np.ndim(result) not in (1, 2) or len(result) != len(index):
             raise MissregError(f"{self.label} must give one value for each row of the data.")
+        indexed = self.view is not None and isinstance(result, pd.Series | pd.DataFrame)
+        if indexed and not any(map(result.index.equals, (index, pd.RangeIndex(len(index))))):
+            raise MissregError(
+                f"{self.label} gives its rows in another order, or with another index, than the "
+                "data's. Compute it as a column first."
+            )
         column = read_column(result, self.label)
         labels = None if column.declared else column.labels
-        if labels is not None and labels.inferred_type in ("floating", "integer"):
-            return Column(np.append(labels.to_numpy(float), np.nan)[column.values])
-        return column
+        if labels is None or labels.inferred_type not in _NUMBERS:
+            return column
+        numbers = labels.to_numpy(float)
+        if self.view is None and labels.inferred_type == "integer" and max(abs(numbers)) > LONG:
+            return column  # in format 1, long integers are labels
+        return Column(np.append(numbers, np.nan)[column.values])
 
-    def is_rowwise(self, table: Table) -> bool:
-        """Whether a row's value stays the same when other rows go; x - x.mean() does not."""
-        rows = np.flatnonzero(table.observed(self.columns))[:200]
-        if self.bare or len(rows) < 2:
-            return True
-
-        def values(rows: Any) -> Any:
-            column = self.compute({n: table.columns[n].take(rows) for n in self.columns})
-            return column.values if column.labels is None else column.series().to_numpy(object)
-
-        # Halves of a discrete column share their median and range, so try its two ends alone too.
-        first, everything = table.columns[self.columns[0]].values[rows], np.arange(len(rows))
-        first = first.reshape(len(rows), -1)[:, 0]
-        parts = [
-            *np.array_split(everything, 2),
-            *np.tile([first.argmin(), first.argmax()], (2, 1)).T,
-        ]
+    def attempt(self, inputs: Mapping[str, pd.Series], learnt: bool = False) -> Column | None:
+        """Like `apply`, but None if the code fails on these inputs."""
         try:
-            whole = values(rows)[np.concatenate(parts)]
-            joined = np.concatenate([values(rows[part]) for part in parts])
-        except ValueError:
-            return False
-        if whole.dtype == object:
-            return bool((whole == joined).all())
-        return np.allclose(whole, joined, rtol=1e-9, atol=1e-12 * np.abs(whole).max())
+            return self.apply(inputs, learnt)
+        except (ValueError, TypeError):
+            return None
 
     def degree(self, columns: Collection[str]) -> float:
         """0 if these columns play no part, 1 if the code is linear in them, and more if not."""
         if not any(name in columns for name in self.columns):
             return 0
-        return _degree(_parse(self.code), columns, self.names)
+        return degree_in(parse(self.code), columns, self.names)
 
     def floor(self, column: str) -> float | None:
         """The value at or below which a log or root of this column is undefined."""
         floors = []
-        for node in ast.walk(_parse(self.code)):
+        for node in ast.walk(parse(self.code)):
             match node:
-                case ast.Call(func=func, args=[inner]) if _function(func, self.names) in _POSITIVE:
+                case ast.Call(func=func, args=[inner]) if (
+                    object_named(func, self.names) in _POSITIVE
+                ):
                     floors.append(
-                        self._root(inner, column, _function(func, self.names) is np.log1p)
+                        self._root(inner, column, object_named(func, self.names) is np.log1p)
                     )
                 case ast.BinOp(left=inner, op=ast.Pow(), right=power) if self._fractional(power):
                     floors.append(self._root(inner, column, 0))
@@ -139,9 +195,9 @@ class Expression:
 
     def log_origin(self) -> float | None:
         """c if this is exactly log(column - c)."""
-        match _parse(self.code):
+        match parse(self.code):
             case ast.Call(func=func, args=[inner]) if len(self.columns) == 1:
-                function = _function(func, self.names)
+                function = object_named(func, self.names)
                 line = self._line(inner, self.columns[0])
                 if function in (np.log, np.log1p) and line and np.isclose(line[1], 1, 0, 1e-12):
                     return 0.0 - line[0] - (function is np.log1p)
@@ -154,8 +210,8 @@ class Expression:
     def _line(self, node: ast.expr, column: str) -> tuple[float, float] | None:
         """The intercept and slope of code that is linear in one column and reads no other."""
         read = {column_read(inner) for inner in ast.walk(node)} - {None}
-        stateful = any(_stateful_calls(node, self.names))
-        if read != {column} or stateful or _degree(node, [column], self.names) != 1:
+        stateful = any(stateful_calls(node, self.names))
+        if read != {column} or stateful or degree_in(node, [column], self.names) != 1:
             return None
         at = eval(ast.unparse(node), self.names | {"Q": lambda _: np.array([0.0, 1.0])})
         return float(at[0]), float(at[1] - at[0])
@@ -164,27 +220,27 @@ class Expression:
         constant = not any(map(column_read, ast.walk(node)))
         return constant and bool(np.any(eval(ast.unparse(node), dict(self.names)) % 1))
 
-    def _stateful_names(self) -> frozenset[str]:
-        calls = _stateful_calls(_parse(self.code), self.names)
+    def _stateful_names(self, learnt: bool = True) -> frozenset[str]:
+        calls = stateful_calls(parse(self.code), self.names) if learnt else ()
         return frozenset(ast.unparse(call.func) for call in calls)
 
     def _memorize(self, number: int, state: dict[str, Any], table: Table) -> dict[str, Any]:
-        call = list(_stateful_calls(_parse(self.code), self.names))[number]
-        learner = _revive(_transform_class(call, self.names), state)
+        call = list(stateful_calls(parse(self.code), self.names))[number]
+        learner = revive(transform_class(call, self.names), state)
         columns = [name for node in ast.walk(call) if (name := column_read(node))]
         rows = table.observed(columns)
         if rows.any():
-            inputs = {name: table.columns[name].take(rows) for name in columns}
-            self._run(_compile(self.code, self._stateful_names(), number), inputs, learner)
+            inputs = self.seen({name: table.columns[name].take(rows) for name in columns})
+            self._run(compiled(self.code, self._stateful_names(), number), inputs, learner)
         return vars(learner)
 
-    def _run(self, code: CodeType, inputs: Mapping[str, Column], learner: Any = None) -> Any:
-        calls = _stateful_calls(_parse(self.code), self.names)
+    def _run(self, code: CodeType, inputs: Mapping[str, pd.Series], learner: Any = None) -> Any:
+        calls = stateful_calls(parse(self.code), self.names)
         learnt = zip(calls, self.states, strict=False)
-        steps = [_step(_revive(_transform_class(c, self.names), state)) for c, state in learnt]
+        steps = [learnt_step(revive(transform_class(c, self.names), state)) for c, state in learnt]
         if learner is not None:
             steps.append(learner.memorize_chunk)
-        scope = self.names | {"Q": lambda name: inputs[name].series(), "_steps": steps}
+        scope = self.names | {"Q": lambda name: inputs[name].copy(), "_steps": steps}
         return self._guarded(lambda: eval(code, scope))
 
     def _guarded(self, action: Callable[[], Any]) -> Any:
@@ -192,97 +248,15 @@ class Expression:
             with np.errstate(all="ignore"):
                 return action()
         except Exception as error:
-            floats = isinstance(error, TypeError) and "float" in str(error)
-            hint = ". A formula sees numbers as floats: use .astype(int) if need be." * floats
             raise MissregError(
                 f"The term {self.label} cannot be evaluated on {listing(self.columns)}. "
-                f"{type(error).__name__}: {error}{hint}"
+                f"{type(error).__name__}: {error}"
             ) from error
 
 
-def column_read(node: ast.AST) -> str | None:
-    """The name in a Q('name') node."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            return str(name)
-    return None
-
-
-@lru_cache(maxsize=1024)
-def _parse(code: str) -> ast.expr:
-    return ast.parse(code, mode="eval").body
-
-
-@lru_cache(maxsize=1024)
-def _compile(code: str, stateful: frozenset[str], only: int | None = None) -> CodeType:
-    """Compile the code, or only its numbered stateful call, with such calls sent to `_steps`."""
-    tree = ast.parse(code, mode="eval")
-    calls = [node for node in _calls(tree) if ast.unparse(node.func) in stateful]
-    for number, call in enumerate(calls):
-        call.func = ast.parse(f"_steps[{number}]", mode="eval").body
-    return compile(ast.unparse(tree if only is None else calls[only]), "<formula>", "eval")
-
-
-def _calls(node: ast.AST) -> Iterator[ast.Call]:
-    for child in ast.iter_child_nodes(node):
-        yield from _calls(child)
-    if isinstance(node, ast.Call):
-        yield node
-
-
-def _function(node: ast.expr, names: Mapping[str, Any]) -> Any:
-    if isinstance(node, ast.Attribute):
-        return getattr(_function(node.value, names), node.attr, None)
-    return names.get(node.id) if isinstance(node, ast.Name) else None
-
-
-def _transform_class(call: ast.Call, names: Mapping[str, Any]) -> Any:
-    return getattr(_function(call.func, names), "__patsy_stateful_transform__", None)
-
-
-def _stateful_calls(tree: ast.AST, names: Mapping[str, Any]) -> Iterator[ast.Call]:
-    return (call for call in _calls(tree) if _transform_class(call, names))
-
-
-def _revive(transform: Any, state: dict[str, Any]) -> Any:
-    # patsy's transforms refuse to be pickled, so only their attributes are kept.
-    instance = transform.__new__(transform)
-    vars(instance).update(state)
-    return instance
-
-
-def _step(transform: Any) -> Callable[..., Any]:
-    """A learnt transform. patsy's bs refuses values past its outer knots; ours goes on straight."""
-    if not isinstance(transform, patsy.splines.BS):
-        return transform.transform
-
-    def extended(x: Any, *arguments: Any, **options: Any) -> Any:
-        x, (low, high) = np.ravel(x), transform._all_knots[[0, -1]]
-        inside = np.clip(x, low, high)
-        basis = transform.transform(inside, *arguments, **options)
-        for end, step in ((low, 1e-6 * (high - low)), (high, 1e-6 * (low - high))):
-            near = transform.transform(np.array([end, end + step]), *arguments, **options)
-            basis += np.outer((x - inside) * (inside == end), (near[1] - near[0]) / step)
-        return basis
-
-    return extended
-
-
-def _degree(node: ast.AST, columns: Collection[str], names: Mapping[str, Any]) -> float:
-    degree = partial(_degree, columns=columns, names=names)
-    if not any(column_read(inner) in columns for inner in ast.walk(node)):
-        return 0
-    if column_read(node):
-        return 1
-    match node:
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
-            return degree(operand)
-        case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
-            return max(degree(left), degree(right))
-        case ast.BinOp(left=left, op=ast.Mult(), right=right):
-            return degree(left) + degree(right)
-        case ast.BinOp(left=left, op=ast.Div(), right=right) if not degree(right):
-            return degree(left)
-        case ast.Call(func=func, args=[argument]) if _function(func, names) in _LINEAR:
-            return degree(argument)
-    return math.inf
+def pooled_error(expression: Expression, where: str) -> MissregError:
+    return MissregError(
+        f"The value of {expression.label} in one row depends on the other rows or on the index, so "
+        f"it cannot be evaluated {where}. Use center() or standardize(), or compute it as a column "
+        "first."
+    )

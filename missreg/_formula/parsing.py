@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import ast
-import re
+import builtins
+import zlib
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
+import numpy as np
 import patsy
 
 from missreg._errors import MissregError
-from missreg._formula.expression import Expression, column_read
+from missreg._formula.contrasts import HeldContrast, held
+from missreg._formula.expression import Expression
 from missreg._formula.scope import Scope
+from missreg._formula.syntax import column_read, object_named
+
+VALUE = "_value_"  # starts the name that stands for a part of an expression that reads no column
 
 
 @dataclass(frozen=True)
@@ -25,9 +32,20 @@ class Factor:
     levels: Any = field(default=None, compare=False)
 
     @property
-    def quotes_a_number(self) -> bool:
-        """As in `dose == '2'`, which shows that the column's digits are meant as text."""
-        return bool(re.search(r"""(?<!Q\()['"][+-]?\d[\d.]*['"]""", self.name))
+    def references(self) -> dict[str, Any]:
+        """The level that the contrast singles out, by the name of its option."""
+        return self.contrast.references if isinstance(self.contrast, HeldContrast) else {}
+
+    @property
+    def named_levels(self) -> list[Any]:
+        return [*self.references.values(), *(() if self.levels is None else self.levels)]
+
+    @property
+    def contrast_rows(self) -> int | None:
+        """The number of levels that a contrast given as a matrix is for."""
+        is_held = isinstance(self.contrast, HeldContrast)
+        matrix = self.contrast.attributes.get("matrix") if is_held else self.contrast
+        return len(matrix) if np.ndim(matrix) == 2 else None
 
 
 Term = tuple[Factor, ...]  # the empty term is the intercept
@@ -117,7 +135,7 @@ class Parser:
                 options |= {str(keyword.arg): keyword.value for keyword in keywords}
                 if len(rest) > 2 or set(options) - {"contrast", "levels"}:
                     raise MissregError(f"In {name}, C() takes only a contrast and levels.")
-                values = {key: self._constant(node, name) for key, node in options.items()}
+                values = {key: self._constant(key, node, name) for key, node in options.items()}
                 label = self.scope.reveal(ast.unparse(data))
                 return Factor(name, self._expression(data, label), True, **values)
         return Factor(name, self._expression(tree, name))
@@ -128,34 +146,104 @@ class Parser:
         if name := column_read(tree):
             return self.column(name)
         if not resolver.columns:
-            raise self.scope.unknown(label)
+            # Only a built-in name, such as id, can have passed for something other than a column.
+            called = {n.func for n in ast.walk(tree) if isinstance(n, ast.Call)}
+            loose = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in called]
+            raise self.scope.unknown(next((n for n in loose if hasattr(builtins, n)), label))
         expression = Expression(ast.unparse(tree), label, tuple(resolver.columns), resolver.names)
         self.expressions.setdefault(expression.code, expression)
         for name in expression.columns:
             self.column(name)
         return self.expressions[expression.code]
 
-    def _constant(self, tree: ast.expr, term: str) -> Any:
+    def _constant(self, option: str, tree: ast.expr, term: str) -> Any:
         try:
-            names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)}
-            known = {name: self.scope.lookup(name) for name in names if self.scope.knows(name)}
-            return eval(ast.unparse(tree), known)
+            value = _evaluate(tree, self.scope)
+            return held(value) if option == "contrast" or value is None else tuple(value)
         except Exception as error:
             raise MissregError(f"The coding in {term} cannot be evaluated: {error}") from error
 
 
+def _evaluate(tree: ast.expr, scope: Scope) -> Any:
+    """The value of code that reads no column of the frame."""
+    known = {name: scope.peek(name) for name in _free_names(tree) if scope.knows(name)}
+    with np.errstate(all="ignore"):
+        return eval(ast.unparse(tree), known)
+
+
+def _bound_names(tree: ast.AST) -> set[str]:
+    """The variables of the lambdas and comprehensions in some code."""
+    nodes = list(ast.walk(tree))
+    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
+
+
+def _free_names(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} - _bound_names(tree)
+
+
 class _Resolver(ast.NodeTransformer):
-    """Rewrites each column as Q('name'), and collects what the other names stand for."""
+    """Rewrites each column as Q('name'), and collects what the other names stand for.
+
+    A part that reads no column of the frame is evaluated at once. If it has a value for each row,
+    as `d.z` has, it becomes a column. Otherwise, as for `d.z.mean()`, the expression keeps that
+    value and not the objects that it came from.
+    """
 
     def __init__(self, scope: Scope, tree: ast.expr) -> None:
         self.scope = scope
         self.columns: dict[str, None] = {}
         self.names: dict[str, Any] = {}
-        nodes = list(ast.walk(tree))
-        self._called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        self._bound = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
-            n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+        self._called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        self._bound = _bound_names(tree)
+
+    def visit(self, node: ast.AST) -> Any:
+        if not isinstance(node, ast.expr) or not self._stands_alone(node):
+            return super().visit(node)
+        if self._passes_gaps_on(node, per_row=False):  # a stateful transform must learn first
+            return super().visit(node)
+        try:
+            value = _evaluate(node, self.scope)
+        except Exception:  # reported with its term, when that is evaluated
+            return super().visit(node)
+        text, free = ast.unparse(node), _free_names(node)
+        per_row = self.scope.is_per_row(value) and not isinstance(node, ast.List)
+        objects = [self.scope.peek(name) for name in free if self.scope.is_callers(name)]
+        if per_row:
+            if self._passes_gaps_on(node, per_row) or any(map(self.scope.is_per_row, objects)):
+                return super().visit(node)
+            self.scope.arrays[text] = value
+            return self._read(text)
+        if all(map(_is_code, objects)) or _is_code(value):
+            return super().visit(node)
+        name = f"{VALUE}{zlib.crc32(text.encode()):08x}"
+        self.names[name] = self.scope.used.setdefault(name, value)
+        return ast.Name(name, ast.Load())
+
+    def _stands_alone(self, node: ast.expr) -> bool:
+        """Whether this is a value that can be computed without the frame."""
+        partial = ast.Name | ast.Starred | ast.Slice | ast.Tuple | ast.GeneratorExp | ast.Lambda
+        if isinstance(node, partial | ast.FormattedValue) or id(node) in self._called:
+            return False
+        callees = {
+            n.id for n in ast.walk(node) if isinstance(n, ast.Name) and id(n) in self._called
         }
+        free = _free_names(node)
+        in_frame = any(name in self.scope.columns for name in free - callees)
+        unknown = free & self._bound or not all(map(self.scope.knows, free))
+        return bool(free) and not (in_frame or unknown or callees & {"Q", "C"})
+
+    def _passes_gaps_on(self, node: ast.expr, per_row: bool) -> bool:
+        """Whether to treat the operands as the columns, so that `d.z > 0` keeps the gaps of z."""
+        if isinstance(node, ast.Call):
+            root = {n: self.scope.peek(n) for n in _free_names(node.func)}
+            function = object_named(node.func, root)
+            stateful = hasattr(function, "__patsy_stateful_transform__")
+            elementwise = isinstance(function, np.ufunc) or function is patsy.builtins.I
+            return stateful or (per_row and elementwise)
+        if isinstance(node, ast.BinOp):
+            return per_row and not isinstance(node.op, ast.MatMult)
+        return per_row and isinstance(node, ast.Compare | ast.UnaryOp)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if name := column_read(node):
@@ -191,3 +279,7 @@ class _Resolver(ast.NodeTransformer):
     def _read(self, name: str) -> ast.AST:
         self.columns[name] = None
         return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])
+
+
+def _is_code(value: Any) -> bool:
+    return isinstance(value, ModuleType) or callable(value)

@@ -7,13 +7,16 @@ import keyword
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import patsy.builtins
 
-from missreg._errors import MissregError, nearest
+from missreg._errors import MissregError
+from missreg._formula.namespace import Namespace
+from missreg._frame.hints import why_absent
+from missreg._frame.source import Source
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 _LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s])"
@@ -32,24 +35,17 @@ def caller_names() -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
-def _never(value: Any) -> bool:
-    return False
-
-
 class Scope:
     """Resolves names, and records those of the caller's that the formulas use."""
 
     def __init__(
-        self,
-        columns: Iterable[str],
-        names: Mapping[str, Any],
-        is_column: Callable[[Any], bool] | None = None,
+        self, columns: Iterable[str], names: Mapping[str, Any], source: Source | None = None
     ) -> None:
         self.columns = dict.fromkeys(columns)
         self.arrays: dict[str, Any] = {}  # the caller's arrays that serve as columns
-        self.used: dict[str, Any] = {}  # the caller's other objects
+        self.used = Namespace()  # the caller's other objects
         self._names = names
-        self._is_column = is_column or _never
+        self._source = source
         self._hidden: list[tuple[str, str]] = []  # (column, as written)
 
     def hide(self, formula: str) -> str:
@@ -86,24 +82,37 @@ class Scope:
         """The column that an identifier stands for, if any."""
         if hidden := _STAND_IN.fullmatch(name):
             return self._hidden[int(hidden[1])][0]
-        if name not in self.columns and self._is_column(self._names.get(name)):
+        if name not in self.columns and self.is_per_row(self._names.get(name)):
             self.arrays[name] = self._names[name]
         return name if name in self.columns or name in self.arrays else None
 
     def knows(self, name: str) -> bool:
         return name in self._names or name in _PROVIDED or hasattr(builtins, name)
 
-    def lookup(self, name: str) -> Any:
+    def is_per_row(self, value: Any) -> bool:
+        return self._source is not None and self._source.fits(value)
+
+    def is_callers(self, name: str) -> bool:
+        return name in self._names and name != "I"
+
+    def peek(self, name: str) -> Any:
         """The object that is meant by a name that is not a column."""
-        if name in self._names and name != "I":
-            self.used[name] = self._names[name]
+        if self.is_callers(name):
             return self._names[name]
         return _PROVIDED[name] if name in _PROVIDED else getattr(builtins, name)
+
+    def lookup(self, name: str) -> Any:
+        """The same, for an object that the model must keep."""
+        if self.is_callers(name):
+            self.used[name] = self._names[name]
+        return self.peek(name)
 
     def release(self) -> None:
         """Let go of the caller's variables, once the formulas have been parsed."""
         self.columns |= dict.fromkeys(self.arrays)
-        self._names, self._is_column, self.arrays = dict(self.used), _never, {}
+        self._names = Namespace(self.used)
+        self._source = None
+        self.arrays = {}
 
     def require(self, name: str) -> str:
         if name not in self.columns:
@@ -111,9 +120,7 @@ class Scope:
         return name
 
     def unknown(self, name: str) -> MissregError:
-        hint = nearest(name, self.columns)
-        if len(self.columns) == 1 and re.search("[;\t]", next(iter(self.columns))):
-            hint = "The file was read as one column: give pandas.read_csv its separator, by sep=."
+        hint = why_absent(name, list(self.columns), self._source and self._source.data)
         return MissregError(f"The data have no column {name!r}. {hint}")
 
     def _stand_in(self, column: str, written: str) -> str:

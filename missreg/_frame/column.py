@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from missreg._errors import MissregError, listing
 from missreg._types import Array
+
+LONG = 2**53  # floats cannot tell all the integers past this apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,7 @@ class Column:
         return np.bincount(self.values + 1, minlength=len(self.labels) + 1)[1:]
 
     def series(self) -> pd.Series:
-        """The column as formula code sees it."""
+        """The column as floats or labels, with declared labels as an ordered categorical."""
         if self.labels is None:
             return pd.Series(self.values, copy=True)
         coded = pd.Series(pd.Categorical.from_codes(self.values, self.labels, ordered=True))
@@ -82,24 +85,33 @@ def read_column(data: Any, name: str) -> Column:
     series = as_series(data)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Column(series.cat.codes.to_numpy(np.intp, copy=True), series.cat.categories, True)
+        codes = series.cat.codes.to_numpy(np.intp, copy=True)
+        return Column(codes, series.cat.categories, True)
     if types.is_complex_dtype(dtype):
         raise MissregError(f"{name!r} holds complex numbers. Use their real parts or their sizes.")
     if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
-        if types.is_integer_dtype(dtype) and (series.dropna().abs() > 2**53).any():
-            # As floats these would run together, and integers this long are IDs.
-            codes, labels = pd.factorize(series, sort=True)
-            return Column(codes, pd.Index(labels.tolist(), dtype=object), declared=True)
+        if types.is_integer_dtype(dtype) and ((series > LONG) | (series < -LONG)).any():
+            # They stay exact until it is known whether they are IDs or quantities.
+            codes, labels = pd.factorize(series)
+            return Column(codes, pd.Index(labels.tolist(), dtype=object))
         if isinstance(dtype, np.dtype):
             return Column(np.array(series, dtype=float))
         return Column(series.to_numpy(float, na_value=np.nan, copy=True))
     try:
-        codes, labels = pd.factorize(series)
+        codes, labels = _factorize(series)
     except TypeError as error:
         raise MissregError(f"{name!r} must hold one number or label per row ({error}).") from None
     if labels.dtype.kind not in "mM":
         labels = pd.Index(labels.to_numpy(object), dtype=object)
     return Column(codes, labels)
+
+
+def _factorize(series: pd.Series) -> tuple[Array, pd.Index]:
+    """Stata's missing values ., .a, ..., .z, which pandas can keep as objects, become gaps."""
+    try:
+        return pd.factorize(series)
+    except TypeError:  # they cannot be hashed
+        return pd.factorize(series.mask([isinstance(v, StataMissingValue) for v in series]))
 
 
 def as_series(data: Any) -> pd.Series:
@@ -110,9 +122,25 @@ def as_series(data: Any) -> pd.Series:
         kind = type(data.dtype).__name__
         if kind in ("Enum", "Categorical"):
             order = data.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Series(pd.Categorical(data.to_list(), categories=order))
+            return pd.Series(pd.Categorical(data.to_list(), order, ordered=kind == "Enum"))
+        if kind in ("Int128", "UInt128"):
+            return pd.Series(data.to_list(), dtype=object)
+        if data.dtype.is_integer() and data.null_count():  # to_numpy would round them to floats
+            whole, gaps = data.fill_null(0).to_numpy(), data.is_null().to_numpy()
+            return pd.Series(pd.arrays.IntegerArray(whole, gaps))
+        if kind == "Datetime" and data.dtype.time_zone:  # to_numpy gives the time in UTC
+            return (
+                pd.Series(data.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(data.dtype.time_zone)
+            )
         return pd.Series(data.to_numpy())
     return pd.Series(data)
+
+
+def numpy_dtype(dtype: Any) -> Any:
+    """The NumPy dtype behind a nullable, Arrow or sparse one. Any other is left as it is."""
+    return (
+        dtype.subtype if isinstance(dtype, pd.SparseDtype) else getattr(dtype, "numpy_dtype", dtype)
+    )
 
 
 def plain(value: Any) -> Any:

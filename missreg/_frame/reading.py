@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 
 from missreg._errors import DataWarning, MissregError, listing, require_choice, warn
 from missreg._frame import text
-from missreg._frame.column import Column, read_column
+from missreg._frame.column import Column, numpy_dtype, read_column
 from missreg._frame.extremes import Extremes
 from missreg._frame.parts import Parts
 from missreg._frame.source import Piece, Source
@@ -33,7 +34,8 @@ class Request:
     weight: str | None = None
     keys: Collection[str] = ()  # columns that only label groups, so that no value is suspect
     keep_empty: bool = False
-    quoted: Collection[str] = ()  # columns that the formula compares with text, such as '2'
+    # Chooses the columns whose text a formula needs, from the rows as they are and their censuses.
+    as_text: Callable[[Parts[Table], Mapping[str, text.Census]], set[str]] | None = None
 
 
 def gap_codes(
@@ -53,6 +55,8 @@ def gap_codes(
 def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
     """The clean table, and notes for the summary on all that was changed or left out."""
     require_choice("missing", request.missing, ["ml", "drop", "raise"])
+    choose_text = request.as_text
+    request = replace(request, as_text=None)  # the rest travels with each piece
     extra = [name for name in (request.subset, request.weight) if name]
     raw = source.pieces(request.names + extra).map(partial(_read_piece, request))
     counts, censuses = raw.total(_take_census)
@@ -61,20 +65,25 @@ def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
         for name in request.na_values
         if counts[name]
     ]
-    numeric = {n for n, c in censuses.items() if c.holds_numbers(n, n in request.wrapped)}
-    numeric -= set(request.quoted)
+    kept = choose_text(raw.map(itemgetter(0)), censuses) if choose_text else set()
+    numeric = {
+        name
+        for name, census in censuses.items()
+        if name not in kept and census.holds_numbers(name, name in request.wrapped)
+    }
     for name, census in censuses.items():
         notes += _text_notes(name, census, name in numeric)
     blanks = {name for name, census in censuses.items() if census.count("blank")} - numeric
 
-    settled = raw.map(partial(_settle, request, numeric, blanks))
+    keep_whole = choose_text is not None and raw.in_memory
+    settled = raw.map(partial(_settle, request, numeric, blanks, keep_whole))
     left_out, extremes, rows = settled.total(_inspect)
     notes += [f"Left out {_rows(count)} {why}." for why, count in left_out.items() if count]
     if not rows:
         raise MissregError(" ".join(["No rows are left to fit.", *notes]))
     for name, ends in extremes.items():
         notes += [] if name in request.keys else _check_extremes(name, ends)
-    return settled.map(lambda pair: pair[0]), notes
+    return settled.map(itemgetter(0)), notes
 
 
 def read_columns(
@@ -150,13 +159,17 @@ def checked_weights(tables: Parts[Table], weighting: str) -> Parts[Table]:
         lambda t: (t.weights().sum(), len(t), np.count_nonzero(t.weights() % 1))
     )
     if weighting == "sampling_weights":  # their scale means nothing, so give them mean 1
-        return tables.map(lambda t: replace(t, weight=t.weights() * (rows / total)))
+        return tables.map(partial(_reweighted, rows / total))
     if fractional:
         raise MissregError(
             f"freq_weights count rows, but {fractional:,} of them are not whole numbers. For "
             "survey or inverse-probability weights, use sampling_weights."
         )
     return tables
+
+
+def _reweighted(factor: float, table: Table) -> Table:
+    return replace(table, weight=table.weights() * factor)
 
 
 def _rows(count: int) -> str:
@@ -176,7 +189,8 @@ def _read_piece(request: Request, piece: Piece) -> tuple[Table, dict[str, int]]:
     counts = {}
     for name in set(request.na_values) & set(request.names):
         before = table.columns[name]
-        table.columns[name] = text.without_codes(before, request.na_values[name])
+        single = numpy_dtype(series[name].dtype) == np.float32
+        table.columns[name] = text.without_codes(before, request.na_values[name], single)
         counts[name] = int(table.columns[name].missing.sum() - before.missing.sum())
     return table, counts
 
@@ -214,7 +228,7 @@ def _text_notes(name: str, census: text.Census, numeric: bool) -> list[str]:
 
 
 def _settle(
-    request: Request, numeric: set[str], blanks: set[str], pair: tuple[Table, Any]
+    request: Request, numeric: set[str], blanks: set[str], keep_whole: bool, pair: tuple[Table, Any]
 ) -> tuple[Table, dict[str, int]]:
     """Apply the whole table's reading rules to one piece, and choose its rows."""
     table = pair[0]
@@ -222,6 +236,7 @@ def _settle(
         {name: text.to_numbers(table.columns[name], name) for name in numeric}
         | {name: text.without_blanks(table.columns[name]) for name in blanks}
     )
+    whole = table if keep_whole else None
     left_out = {}
 
     def leave_out(rows: Array, why: str) -> Table:
@@ -252,7 +267,7 @@ def _settle(
                 f"infinite in {_rows(bad.sum())}. Give every row a weight of zero or more."
             )
         table = leave_out(table.weight == 0, "with weight zero")
-    return replace(table, empty=blank), left_out
+    return replace(table, empty=blank, whole=whole), left_out
 
 
 def _inspect(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any], int]:

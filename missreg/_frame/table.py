@@ -21,6 +21,7 @@ class Table:
     places: Array | None = None  # in the user's frame; None when no row has been left out
     weight: Array | None = None
     empty: Table | None = None  # the rows left out for having no value, which can still be imputed
+    whole: Table | None = None  # before any row was left out; held only while a model is built
 
     def __len__(self) -> int:
         return len(self.index)

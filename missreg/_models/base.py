@@ -18,8 +18,11 @@ from missreg._estep.assembly import Assembly, Choices
 from missreg._format1 import model as format1
 from missreg._format1.parsing import Format1Parser
 from missreg._formula.evaluation import ModelData
+from missreg._formula.expression import Expression
+from missreg._formula.numerals import kept_as_text
 from missreg._formula.parsing import Factor, Formula
 from missreg._formula.scope import Scope, caller_names
+from missreg._formula.settling import frame_dtypes, refreshed, settle, settle_contrast
 from missreg._frame.column import Column
 from missreg._frame.parts import Parts
 from missreg._frame.reading import Request, checked_weights, gap_codes, read, read_labels
@@ -85,15 +88,18 @@ class Model:
             },
             **(settings or {}),
         }
-        self._scope = Scope(source.names, caller_names(), source.fits)
+        self._scope = Scope(source.names, caller_names(), source)
         names = self._columns()
-        for name, array in self._scope.arrays.items():
+        arrays = self._scope.arrays
+        for name, array in arrays.items():
             source.attach(name, array)
         self._scope.release()
 
         keys = {*self._keys(), *self._unchecked()} - {
             n for f in self._terms() for n in f.expression.columns
         }
+        factors = self._parsed_factors()
+        dtypes = frame_dtypes(source, factors)
         request = Request(
             names,
             keys
@@ -104,17 +110,29 @@ class Model:
             None if subset is None else source.row_filter(subset),
             weighting and source.per_row(weighting, weights[weighting]),
             keys,
-            quoted={n for f in self._terms() if f.quotes_a_number for n in f.expression.columns},
+            as_text=partial(kept_as_text, factors, self._keys(), dtypes),
         )
         tables, notes = read(source, request)
         if weighting:
             tables = checked_weights(tables, weighting)
         self._check_shared_columns(tables)
-        empty = tables.items[0].empty if tables.in_memory else None
-        self._data = self._survey(ModelData(tables, request.na_values, notes, missed=empty))
+        tables = settle(factors, dtypes, tables)
+        empty = whole = None
+        if tables.in_memory:
+            (table,) = tables.items
+            empty, whole, tables = table.empty, table.whole, Parts([replace(table, whole=None)])
+        views = {f.expression.code: f.expression.view for f in factors if f.expression.view}
+        data = self._survey(
+            ModelData(tables, request.na_values, notes, missed=empty, views=views, arrays=[*arrays])
+        )
+        for factor in self._terms():
+            settle_contrast(factor, data.surveys[factor.expression.code], whole)
+        self._data = data.with_level_warnings(
+            f for f in self._terms() if not set(self._keys()) >= set(f.expression.columns)
+        )
         stated = {formula.response for formula in self._statement.stated}
-        factors = [f for f in self._statement.covariate_factors if f not in stated]
-        composites = plan_composites(factors, self._data, linear_only=bool(self._keys()))
+        inferred = [f for f in self._statement.covariate_factors if f not in stated]
+        composites = plan_composites(inferred, self._data, linear_only=bool(self._keys()))
         self._statement = replace(self._statement, composites=composites)
         self.endog_names = self._statement.formula.response.name
         self.exog_names = list(self._assembly.coding.names)
@@ -122,7 +140,10 @@ class Model:
     @cached_property
     def _data(self) -> ModelData:
         assert self._saved is not None
-        return saved_data.restore_data(self._saved["data"]).including(self._factors())
+        data, factors = saved_data.restore_data(self._saved["data"]), self._factors()
+        for factor in self._parsed_factors():
+            factor.expression.view = data.views.get(factor.expression.code)
+        return data.including(factors)
 
     @cached_property
     def _assembly(self) -> Assembly:
@@ -167,6 +188,12 @@ class Model:
         """Every factor that the model reads."""
         keys = [Factor(name, self._parser.column(name), wrapped=True) for name in self._keys()]
         return self._terms() + keys
+
+    def _parsed_factors(self) -> list[Factor]:
+        """The factors as the user wrote them, also those that the model replaces with its own."""
+        terms = (term for sides in self._parser.parsed_sides.values() for term in sum(sides, []))
+        written = [factor for term in terms for factor in term]
+        return list(dict.fromkeys([*written, *self._parser.parsed_variables.values()]))
 
     def _terms(self) -> list[Factor]:
         """The factors of all its formulas."""
@@ -214,7 +241,9 @@ class Model:
         model.formula, model.endog_names, model._scope = self.formula, self.endog_names, self._scope
         model._source, model._saved, model._parser = self._source, None, self._parser
         model._options = self._options | {"covariates": "auto", "auxiliary": []}
-        model._data = model._survey(ModelData(Parts([table]), {}, [], states=self._data.states))
+        states, views = self._data.states, self._data.views
+        table = refreshed(self._parsed_factors(), table)
+        model._data = model._survey(ModelData(Parts([table]), {}, [], states=states, views=views))
         model.exog_names = list(model._assembly.coding.names)
         return model
 
@@ -251,9 +280,17 @@ class Model:
         return Clusters.of(labels)
 
     def _state(self, rows: bool) -> dict[str, Any]:
-        if self._saved is not None:
-            data = self._saved["data"]
-            return self._saved | {"data": data if rows else data | {"table": None, "missed": None}}
+        state = self._described() if self._saved is None else self._saved
+        if rows or state["data"].get("stripped"):
+            return state
+        needed = [factor.expression for factor in (*self._terms(), *self._parsed_factors())]
+        needed += [variable.expression for variable in self._assembly.design.variables]
+        # The groups of a random term are parsed like terms, but have no coefficients.
+        grouping = {Expression.of_column(name) for name in self._keys()}
+        grouping -= {factor.expression for factor in self._terms()}
+        return saved_data.without_rows(state, set(needed) - grouping, self._keys())
+
+    def _described(self) -> dict[str, Any]:
         choices = self._assembly.choices
         return {
             "kind": self._kind,
@@ -262,7 +299,7 @@ class Model:
             "coefficients": self.exog_names,
             "columns": self._columns(),
             "names": saved_data.describe_names(self._scope.used),
-            "data": saved_data.describe_data(self._data, rows),
+            "data": saved_data.describe_data(self._data),
             "resolved": describe_model(self._parser, self._assembly.specs, self._data.surveys),
             "structure": {"standardisers": choices.standardisers, "predictors": choices.columns},
         }

@@ -1,0 +1,114 @@
+"""Expressions whose value in one row depends on other rows, such as x - x.mean() or x.cumsum().
+
+Such a *pooled* expression means what it does in patsy only on the whole frame. So it is computed
+there once, kept as a column, and refused on any other rows.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from missreg._formula.expression import Expression, pooled_error
+from missreg._formula.syntax import column_read
+from missreg._formula.view import same_values
+from missreg._frame.column import Column, read_column
+from missreg._frame.parts import Parts
+from missreg._frame.table import Table
+from missreg._types import Array
+
+_SPREAD_ROWS = 32  # of each piece, tried together
+_RARE_LABELS = 6  # of the result, each tried alone
+_ACROSS_ROWS = re.compile(  # methods of a column
+    "min|max|mean|median|mode|std|var|sum|quantile|rank|shift|diff|cum(sum|prod|min|max)|groupby"
+    "|rolling|expanding|ewm|value_counts|duplicated"
+)
+
+Sample = tuple[dict[str, pd.Series], pd.Series | Array]  # a few rows' inputs, and their values
+
+
+def is_pooled(expression: Expression, tables: Parts[Table]) -> bool:
+    """Whether a row's value changes with the company that it is in, or with its index.
+
+    Plain arithmetic is cleared by its syntax. Other code is run on each piece. Then its telling
+    rows are run alone, and a sample of every piece is run together, in reverse order.
+    """
+    if expression.elementwise:
+        return False
+    methods = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Attribute)]
+    if any(column_read(node.value) and _ACROSS_ROWS.fullmatch(node.attr) for node in methods):
+        return True
+    expression.learn(tables)
+    changes, samples = tables.total(partial(_try_piece, expression))
+    if changes or not samples:
+        return bool(changes)
+    inputs = {
+        name: pd.concat([own[name] for own, _ in samples])[::-1].reset_index(drop=True)
+        for name in expression.columns
+    }
+    values = [own for _, own in samples]
+    if isinstance(values[0], pd.Series):
+        expected = read_column(pd.concat(map(pd.Series, values))[::-1], expression.label)
+    elif len({own.shape[1:] for own in values}) == 1:
+        expected = Column(np.concatenate(values)[::-1])
+    else:
+        return True
+    return not same_values(expected, expression.attempt(inputs, learnt=True))
+
+
+def _try_piece(expression: Expression, table: Table) -> tuple[int, list[Sample]]:
+    """1 if a row's value changes when it is alone, else 0; and a sample of the piece."""
+    table = table.where(table.observed(expression.columns))
+    if not len(table):
+        return 0, []
+    result = expression.attempt(expression.seen(table.columns, table.index), learnt=True)
+    if result is None:  # the error is reported when the expression is evaluated on the frame
+        return 1, []
+
+    def inputs(rows: Array) -> dict[str, pd.Series]:
+        return expression.seen({n: table.columns[n].take(rows) for n in expression.columns})
+
+    telling = _telling_rows(result, [table.columns[name] for name in expression.columns])
+    for row in telling:
+        twice = np.array([row, row])  # some functions squeeze a single row into a scalar
+        if not same_values(result.take(twice), expression.attempt(inputs(twice), learnt=True)):
+            return 1, []
+    rows = np.union1d(telling, np.linspace(0, len(table) - 1, _SPREAD_ROWS).astype(int))
+    values = result.take(rows)
+    labels = None if values.labels is None else values.series().astype(object)
+    return 0, [(inputs(rows), values.values if labels is None else labels)]
+
+
+def _telling_rows(result: Column, inputs: list[Column]) -> Array:
+    """The first and last rows, those at the ends of each column, and those with a rare result."""
+    rows = [0, len(result.values) - 1]
+    for column in (result, *inputs):
+        values = column.values if column.values.ndim == 1 else column.values[:, 0]
+        rows += [int(values.argmin()), int(values.argmax())]
+    if result.labels is not None:
+        counts = result.label_counts()
+        rarest = [code for code in np.argsort(counts) if counts[code]][:_RARE_LABELS]
+        rows += [int(np.argmax(result.values == code)) for code in rarest]
+    return np.unique(rows)
+
+
+def on_whole_frame(expression: Expression, whole: Table) -> Column:
+    """The values as patsy gives them, with a gap wherever one of the columns has a gap."""
+    observed = whole.observed(expression.columns)
+    if not observed.any():
+        return Column(np.full(len(whole), np.nan))
+    if observed.all():
+        return expression.apply(expression.seen(whole.columns, whole.index), learnt=False)
+    seen = whole.where(observed)
+    without_gaps = expression.seen(seen.columns, seen.index)
+    values = expression.attempt(expression.seen(whole.columns, whole.index))
+    if values is None or values.missing.all():  # as np.median(x) is, with a single NaN in x
+        return expression.apply(without_gaps, learnt=False).scatter(observed)
+    values = values.take(observed)
+    if len(expression.columns) == 1 and not same_values(values, expression.attempt(without_gaps)):
+        raise pooled_error(expression, "across the missing values of its column")
+    return values.scatter(observed)

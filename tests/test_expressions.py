@@ -149,6 +149,21 @@ def test_a_mixed_model_pools_over_the_whole_frame():
     assert_allclose(*(fit.params for fit in fits))
 
 
+def test_a_summary_is_a_constant_in_imputations_and_marginal_means():
+    level = DATA.z.groupby(DATA.id).transform("first").mask(DATA.id % 7 == 0)
+    data = DATA.assign(w=level, y=DATA.y.mask(DATA.index % 9 == 0))
+    terms = ["I(w - w.mean())", f"I(w - {float(level.mean())!r})"]
+    fits = [missreg.mixedlm(f"y ~ grade + {term} + (1 | id)", data).fit() for term in terms]
+    assert_allclose(*(fit.lsmeans("grade").iloc[:, :2] for fit in fits))
+    assert_allclose(*(reloaded(fit).impute(1, seed=0)[0][["w", "y"]] for fit in fits), rtol=1e-6)
+
+
+def test_a_stored_term_does_not_stop_imputation():
+    data = DATA.assign(y=DATA.y.mask(DATA.index % 9 == 0), w=DATA.z.rank())
+    fits = [missreg.mixedlm(f"y ~ {w} + (1 | id)", data).fit() for w in ("z.rank()", "w")]
+    assert_allclose(*(fit.impute(1, seed=0)[0].y for fit in fits), rtol=1e-6)
+
+
 def test_dtypes_hold_in_the_e_step():
     gaps = DATA.index % 6 == 0
     data = DATA.assign(a=DATA.a.mask(gaps), visit=DATA.visit.astype("Int8").mask(gaps))

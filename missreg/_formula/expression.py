@@ -29,7 +29,7 @@ from missreg._formula.syntax import (
 from missreg._formula.view import View, as_dtype
 from missreg._frame.column import LONG, Column, plain, read_column
 from missreg._frame.parts import Parts
-from missreg._frame.table import Table
+from missreg._frame.table import COMPUTED, Table
 
 _POSITIVE = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
 _NUMBERS = ("floating", "integer", "mixed-integer-float")
@@ -79,9 +79,14 @@ class Expression:
         return self.view is not None and self.view.pooled
 
     @property
+    def stored(self) -> bool:
+        """Whether the values cannot be computed row by row, and so are a column of the table."""
+        return self.view is not None and self.view.pooled and self.view.rowwise_code is None
+
+    @property
     def stored_as(self) -> str:
-        """The name of the column that holds the values, if they are pooled."""
-        return f"{self.code}="
+        """The name of the column that holds the values, if they are stored."""
+        return self.code + COMPUTED
 
     def learn(self, tables: Parts[Table]) -> None:
         """Teach the stateful transforms, from the observed values of the whole table."""
@@ -102,7 +107,7 @@ class Expression:
         rows = table.observed(self.columns)
         if not rows.any():
             return Column(np.full(len(rows), np.nan))
-        if self.pooled:
+        if self.stored:
             stored = table.columns.get(self.stored_as)
             if stored is None or stored.missing[rows].any():
                 raise pooled_error(self, "on new or filled-in values")
@@ -146,7 +151,8 @@ class Expression:
 
     def apply(self, inputs: Mapping[str, pd.Series], learnt: bool) -> Column:
         """Run the code. Unless `learnt`, its stateful transforms learn from these very rows."""
-        result = self._run(compiled(self.code, self._stateful_names(learnt)), inputs)
+        code = (self.view and self.view.rowwise_code) or self.code
+        result = self._run(compiled(code, self._stateful_names(learnt)), inputs)
         index = inputs[self.columns[0]].index
         if np.ndim(result) not in (1, 2) or len(result) != len(index):
             raise MissregError(f"{self.label} must give one value for each row of the data.")
@@ -241,6 +247,7 @@ class Expression:
         if learner is not None:
             steps.append(learner.memorize_chunk)
         scope = self.names | {"Q": lambda name: inputs[name].copy(), "_steps": steps}
+        scope.update(self.view.summaries if self.view else {})
         return self._guarded(lambda: eval(code, scope))
 
     def _guarded(self, action: Callable[[], Any]) -> Any:

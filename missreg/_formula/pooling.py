@@ -1,21 +1,23 @@
 """Expressions whose value in one row depends on other rows, such as x - x.mean() or x.cumsum().
 
-Such a *pooled* expression means what it does in patsy only on the whole frame. So it is computed
-there once, kept as a column, and refused on any other rows.
+Such a *pooled* expression means what it does in patsy only on the whole frame. So its summaries, or
+failing that its values, are computed there once and kept. It is refused on new rows.
 """
 
 from __future__ import annotations
 
 import ast
 import re
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from missreg._formula.expression import Expression, pooled_error
-from missreg._formula.syntax import column_read
-from missreg._formula.view import same_values
+from missreg._formula.syntax import column_read, stateful_calls
+from missreg._formula.view import View, same_values
 from missreg._frame.column import Column, read_column
 from missreg._frame.parts import Parts
 from missreg._frame.table import Table
@@ -94,6 +96,49 @@ def _telling_rows(result: Column, inputs: list[Column]) -> Array:
         rarest = [code for code in np.argsort(counts) if counts[code]][:_RARE_LABELS]
         rows += [int(np.argmax(result.values == code)) for code in rarest]
     return np.unique(rows)
+
+
+def with_summaries(expression: Expression, whole: Table, values: Column) -> View | None:
+    """A view in which each summary is a constant, if that gives these `values` row by row."""
+    view = expression.view
+    if view is None or any(stateful_calls(expression.tree, expression.names)):
+        return None
+    finder = _SummaryFinder(expression, whole)
+    code = ast.unparse(finder.visit(ast.parse(expression.code, mode="eval")))
+    names = expression.names | finder.summaries
+    trial = Expression(code, expression.label, expression.columns, names, view=View(view.dtypes))
+    observed = whole.observed(expression.columns)
+    if not finder.summaries or is_pooled(trial, Parts([whole])):
+        return None
+    found = trial.attempt(trial.seen(whole.where(observed).columns))
+    if not same_values(values.take(observed), found):
+        return None
+    return replace(view, rowwise_code=code, summaries=finder.summaries)
+
+
+class _SummaryFinder(ast.NodeTransformer):
+    """Replaces each call that reduces columns to one value by a name for that value."""
+
+    def __init__(self, expression: Expression, whole: Table) -> None:
+        self.expression, self.whole = expression, whole
+        self.summaries: dict[str, Any] = {}
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        columns = {name for inner in ast.walk(node) if (name := column_read(inner))}
+        if not columns or column_read(node):
+            return node
+        rows = self.whole.where(self.whole.observed(columns))
+        inputs = self.expression.seen(rows.columns, rows.index)
+        try:
+            with np.errstate(all="ignore"):
+                value = eval(ast.unparse(node), self.expression.names | {"Q": inputs.get})
+        except Exception:  # it has a variable of the lambda or comprehension around it
+            return node
+        if not isinstance(value, int | float | str | np.number | pd.Timestamp | pd.Timedelta):
+            return self.generic_visit(node)
+        name = f"_summary_{len(self.summaries)}"
+        self.summaries[name] = value
+        return ast.Name(name, ast.Load())
 
 
 def on_whole_frame(expression: Expression, whole: Table) -> Column:

@@ -16,7 +16,7 @@ from missreg import _limits
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression, pooled_error
 from missreg._formula.parsing import Factor
-from missreg._formula.pooling import is_pooled, on_whole_frame
+from missreg._formula.pooling import is_pooled, on_whole_frame, with_summaries
 from missreg._formula.view import Dtype, View, as_dtype, same_values
 from missreg._frame.column import LONG, Column, numpy_dtype, plain, sort_labels
 from missreg._frame.parts import Parts
@@ -63,15 +63,18 @@ def settle(
                 tables.total(partial(_count_observed, expression))  # a plain error comes first
                 raise pooled_error(expression, "on Dask partitions")
             expression.view = View(_needed_dtypes(expression, own, frames), pooled=True)
-            tables = Parts([with_stored(expression, tables.items[0], frames.items[0])])
+            whole = frames.items[0]
+            values = on_whole_frame(expression, whole)
+            expression.view = with_summaries(expression, whole, values) or expression.view
+            if expression.stored:
+                tables = Parts([_with_stored(expression, values, tables.items[0], whole)])
         if expression in wrapped and "int64" in own.values():
             tables.total(partial(_refuse_long_levels, expression))
     return tables
 
 
-def with_stored(expression: Expression, table: Table, whole: Table) -> Table:
-    """The table with a pooled expression's values, computed on `whole`, which has all its rows."""
-    values = on_whole_frame(expression, whole)
+def _with_stored(expression: Expression, values: Column, table: Table, whole: Table) -> Table:
+    """The table with its share of the values that an expression has in `whole`."""
 
     def added(part: Table) -> Table:
         rows = slice(None) if part is whole else whole.positions().searchsorted(part.positions())
@@ -83,10 +86,10 @@ def with_stored(expression: Expression, table: Table, whole: Table) -> Table:
 
 
 def refreshed(factors: Iterable[Factor], table: Table) -> Table:
-    """A table whose gaps have been filled, with its pooled expressions computed anew."""
-    for expression in (factor.expression for factor in factors if factor.expression.pooled):
+    """A table whose gaps have been filled, with its stored expressions computed anew."""
+    for expression in (factor.expression for factor in factors if factor.expression.stored):
         if table.columns[expression.stored_as].missing[table.observed(expression.columns)].any():
-            table = with_stored(expression, table, table)
+            table = _with_stored(expression, on_whole_frame(expression, table), table, table)
     return table
 
 

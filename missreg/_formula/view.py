@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,11 @@ class View:
 
     # Categoricals, and the numbers for which double precision would give another value.
     dtypes: Mapping[str, Dtype] = field(default_factory=dict)
-    pooled: bool = False  # a row's value depends on other rows, so it was computed once and stored
+    pooled: bool = False  # a row's value depends on other rows
+    # If they enter only by summaries, such as x.mean(): the code with a name for each, and their
+    # values in the whole frame.
+    rowwise_code: str | None = None
+    summaries: Mapping[str, Any] = field(default_factory=dict)
 
 
 def as_dtype(column: Column, dtype: Dtype | None, name: str, term: str) -> pd.Series:

@@ -17,7 +17,7 @@ from missreg._frame.column import Column, numpy_dtype, read_column
 from missreg._frame.extremes import Extremes
 from missreg._frame.parts import Parts
 from missreg._frame.source import Piece, Source
-from missreg._frame.table import Table
+from missreg._frame.table import COMPUTED, Table
 from missreg._types import Array
 
 
@@ -124,8 +124,9 @@ def read_like(
     """Read new rows as the fitted table was read, and keep every one of them."""
     if source.lazy:
         raise MissregError("New rows must be in memory. Use map_partitions on a Dask frame.")
-    request = Request(list(numeric), na_values=na_values)
-    table = _read_piece(request, source.pieces(numeric).items[0])[0]
+    names = [name for name in numeric if not name.endswith(COMPUTED)]
+    request = Request(names, na_values=na_values)
+    table = _read_piece(request, source.pieces(names).items[0])[0]
     for name, column in table.columns.items():
         if numeric[name]:
             table.columns[name] = column = text.to_numbers(column, name)

@@ -11,6 +11,8 @@ import pandas as pd
 from missreg._frame.column import Column
 from missreg._types import Array
 
+COMPUTED = " computed="  # ends the name of a column that is made from others, and so is never read
+
 
 @dataclass(frozen=True, eq=False)
 class Table:

@@ -102,7 +102,12 @@ def _describe_view(view: View) -> dict[str, Any]:
         name: dtype if isinstance(dtype, str) else [dtype.categories, bool(dtype.ordered)]
         for name, dtype in view.dtypes.items()
     }
-    return {"dtypes": dtypes, "pooled": view.pooled}
+    return {
+        "dtypes": dtypes,
+        "pooled": view.pooled,
+        "rowwise_code": view.rowwise_code,
+        "summaries": dict(view.summaries),
+    }
 
 
 def _restore_view(state: Mapping[str, Any]) -> View:
@@ -110,7 +115,7 @@ def _restore_view(state: Mapping[str, Any]) -> View:
         name: dtype if isinstance(dtype, str) else pd.CategoricalDtype(*dtype)
         for name, dtype in state["dtypes"].items()
     }
-    return View(dtypes, state["pooled"])
+    return View(dtypes, state["pooled"], state["rowwise_code"], state["summaries"])
 
 
 def _without_categories(code: str, view: dict[str, Any], unlisted: set[str]) -> dict[str, Any]:

@@ -31,6 +31,7 @@ from missreg._imputation.skips import Range, Rule, numbers
 from missreg._imputation.support import Support
 from missreg._types import Array
 
+MANY_COLUMNS = 50
 NOISE = 0.05  # relative to the smallest of the parents' contributions
 
 
@@ -216,6 +217,8 @@ def find_relations(values: Numbers, supports: Mapping[str, Support]) -> list[Rel
     found: list[Relation] = []
     # Computed columns tend to come last, so the search starts there.
     waiting = [name for name in basic if name in supports] if incomplete else []
+    if len(waiting) > MANY_COLUMNS:  # a relation that matters also explains an incomplete column
+        waiting = [name for name in waiting if name in incomplete]
     while waiting:
         name = waiting[-1]
         others = [other for other in basic if other in supports and other != name]
@@ -233,6 +236,8 @@ def find_relations(values: Numbers, supports: Mapping[str, Support]) -> list[Rel
 
     parents = {name for relation in found for name in relation.parents}
     for target in [name for name in reversed(basic) if name not in parents]:
+        if target in supports and len(supports[target].seen) > len(values[target]) / 2:
+            continue  # too few of its values repeat
         for parent in basic:
             if parent == target or not incomplete & {target, parent}:
                 continue

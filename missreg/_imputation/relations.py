@@ -254,14 +254,13 @@ def find_lookup(target: str, parent: str, values: Numbers, is_ordered: bool) -> 
     """The target as a recode of the parent or, if that is a number, as bands of it."""
     x, y = values[parent], values[target]
     rows = ~np.isnan(x + y)
-    head = pd.DataFrame({"x": x[rows][:200], "y": y[rows][:200]}).drop_duplicates()
-    if not len(head) or head.x.duplicated().any():
+    if not rows.any() or _contradicts(x[rows][:300], y[rows][:300]):
         return None
     inputs, first, place, counts = np.unique(
         x[rows], return_index=True, return_inverse=True, return_counts=True
     )
     outputs, sizes = y[rows][first], np.unique(y[rows], return_counts=True)[1]
-    if len(sizes) < 2 or (outputs[place] != y[rows]).any():
+    if len(sizes) < 2 or _contradicts(x[rows], y[rows]):
         return None
 
     cuts = np.flatnonzero(np.diff(outputs))
@@ -280,6 +279,12 @@ def find_lookup(target: str, parent: str, values: Numbers, is_ordered: bool) -> 
     if is_recode and np.isin(x[~np.isnan(x)], inputs).all():
         return Lookup(target, (parent,), inputs, inputs, outputs)
     return None
+
+
+def _contradicts(x: Array, y: Array) -> bool:
+    """Whether some value of x goes with two values of y."""
+    order = np.argsort(x)
+    return bool(((np.diff(x[order]) == 0) & (np.diff(y[order]) != 0)).any())
 
 
 def _cuts_a_continuum(inputs: Array, cuts: Array) -> bool:

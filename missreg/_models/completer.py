@@ -103,7 +103,8 @@ class Completer:
         """The user's frame with the gaps that `filled` has filled."""
         if self.model._source is None:
             return as_frame(filled, [n for n in self.model._columns() if not n.endswith("=")])
-        return write_back(self.model._source, self._as_read(), filled, list(filled.columns))
+        read = self._as_read()
+        return write_back(self.model._source, read, filled, list(read.columns))
 
     def conditional_means(self) -> pd.DataFrame:
         table, found = self.rows(), {}

@@ -97,7 +97,11 @@ class GroupedCompleter(ChainEngine):
     def _as_read(self) -> Table:
         """The rows as the frame has them, before a subject's rows lent each other their values."""
         rows, data = self.rows(), self.assembly.data
-        numeric = {name: column.labels is None for name, column in rows.columns.items()}
+        numeric = {
+            name: column.labels is None
+            for name, column in rows.columns.items()
+            if name in self.model._columns()
+        }
         return read_like(self.model._source, numeric, data.na_values).take(rows.positions())
 
     def _gap_shares(self) -> dict[str, float]:

@@ -232,6 +232,35 @@ def test_sensitivity_says_that_visits_have_no_rows():
         grouped("mixedlm", "y ~ t", data.dropna()).sensitivity("y", [1], m=2)
 
 
+@pytest.mark.filterwarnings("ignore::missreg.MissregWarning")
+def test_a_cell_without_responses_is_not_imputed():
+    data = visits(np.random.default_rng(0), 60).assign(arm=lambda d: d.id % 2)
+    cell = (data.arm == 1) & (data.t == 2)
+    data["y"] = data.y.mask((data.t == 1) & (data.id < 10))
+    results = grouped("mmrm", "y ~ C(t) + C(t):arm", data[~cell])
+    with pytest.warns(missreg.MissregWarning, match="stays missing in 30 rows"):
+        found = results.sensitivity("y", [0], m=2).table
+    assert found.estimate.notna().tolist() == [True] * 5 + [False]
+
+
+@pytest.mark.filterwarnings("ignore::missreg.MissregWarning")
+@pytest.mark.parametrize("model", ["logit", "poisson"])
+def test_a_separated_response(model):
+    rng = np.random.default_rng(0)
+    full = pd.DataFrame({"x": rng.normal(size=300), "site": rng.choice(list("enw"), 300)})
+    full["y"] = 1.0 * (rng.random(300) < special.expit(full.x)) * (full.site != "w")
+    data = blank(full, rng, x=0.2, y=0.2)
+    results = getattr(missreg, model)("y ~ x + site", data).fit()
+    for method in ("asymptotic", "bootstrap"):
+        found = imputed(results.impute(6, seed=0, method=method), data, "y")
+        west = full.site[found.index] == "w"
+        assert found[west].mean() < 0.03 and found[~west].mean() == pytest.approx(0.5, abs=0.12)
+    found = results.sensitivity("y", [0], m=8).table.droplevel("delta")
+    assert abs(found.estimate["x"] - results.params["x"]) < 0.5 * results.bse["x"]
+    assert not np.isfinite(found.std_err["site[T.w]"])
+    assert results.compare_methods(m=3).loc["x"].notna().all()
+
+
 def test_threads_leave_the_warning_filters_alone():
     data = blank(species()[0], np.random.default_rng(0), a=0.2)
     before = list(warnings.filters)

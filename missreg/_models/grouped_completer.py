@@ -59,8 +59,6 @@ class GroupedCompleter(ChainEngine):
         raise MissregError(f"Over-imputation is not available for {self.model._kind}.")
 
     def analyse(self, table: Table, cov_type: str) -> Any:
-        if self.values["chained"]:  # with its covariates known, it would have had the defaults
-            return self.model._on(table).fit(cov_type="cluster" if cov_type == "cluster" else None)
         return self.model._on(table).fit(reml=self.values["reml"], cov_type=cov_type)
 
     def influence(self) -> pd.DataFrame:

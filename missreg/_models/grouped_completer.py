@@ -59,7 +59,8 @@ class GroupedCompleter(ChainEngine):
         raise MissregError(f"Over-imputation is not available for {self.model._kind}.")
 
     def analyse(self, table: Table, cov_type: str) -> Any:
-        return self.model._on(table).fit(reml=self.values["reml"], cov_type=cov_type)
+        answered = table.where(table.observed(self._response.columns))  # not in an empty cell
+        return self.model._on(answered).fit(reml=self.values["reml"], cov_type=cov_type)
 
     def influence(self) -> pd.DataFrame:
         """By subject, since rows are not independent."""

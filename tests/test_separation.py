@@ -193,6 +193,7 @@ def test_likelihood_ratio_and_profile(fit, rest):
     assert_allclose(limits.drop(WEST), others, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*has only one row")
 def test_robust_and_resampled_errors(rest):
     model, groups = missreg.logit("y ~ x + site", DATA), np.arange(len(DATA)) // 5
     theirs = smf.logit("y ~ x + site", REST)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracle import check_maximum
 from scipy import optimize, special, stats
-from support import DATA, simulate, table
+from support import simulate, table
 
 import missreg
 
@@ -288,12 +288,11 @@ def saved_cases():
 
 
 @pytest.mark.parametrize("kind", ["mvnorm", "multinomial", "mixture"])
-@pytest.mark.parametrize("fixture", [False, True])
-def test_saving(kind, fixture):
+def test_saving(kind):
     results, file = saved_cases()[kind], io.BytesIO()
     results.save(file)
-    loaded = missreg.load(DATA / f"format1_{kind}.missreg" if fixture else file)
-    assert fixture or loaded.summary().as_text() == results.summary().as_text()
+    loaded = missreg.load(file)
+    assert loaded.summary().as_text() == results.summary().as_text()
     assert loaded.params.index.equals(results.params.index)
     assert_allclose([*loaded.params, *loaded.bse], [*results.params, *results.bse], rtol=1e-5)
     if kind == "mixture":

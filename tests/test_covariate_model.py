@@ -94,3 +94,24 @@ def test_cellwise_names_a_cell_that_is_too_small():
     data = data.drop(data.index[(data.g == "p") & (data.b == 1)][1:])
     with pytest.raises(missreg.MissregError, match="b=1, g=p.*covariates='joint'"):
         missreg.ols("y ~ g + b + x + z", data, covariates="cellwise").fit()
+
+
+@pytest.mark.parametrize("as_arrays", [False, True])
+def test_the_offset_and_the_exposure_predict_incomplete_covariates(as_arrays, clinic):
+    roles = {"offset": "died", "exposure": "months"}
+    given = {role: clinic[name] for role, name in roles.items()} if as_arrays else roles
+    inferred = missreg.poisson("visits ~ bmi", clinic, **given).fit()
+    model = ["bmi ~ died + np.log(months)"]
+    stated = missreg.poisson("visits ~ bmi", clinic, covariates=model, **roles).fit()
+    assert_same_fit(inferred, stated)
+    supplied = {role: clinic[name] for role, name in roles.items()}
+    assert_allclose(
+        inferred.predict(clinic[["bmi"]], **supplied), stated.predict(clinic), rtol=1e-6
+    )
+
+
+def test_an_exposure_that_is_constant_or_a_term_adds_no_predictor(clinic):
+    plain = missreg.poisson("visits ~ bmi + np.log(age)", clinic).fit()
+    for exposure in (np.ones(len(clinic)), "age"):
+        results = missreg.poisson("visits ~ bmi + np.log(age)", clinic, exposure=exposure).fit()
+        assert results.covariate_params.index.equals(plain.covariate_params.index)

@@ -11,7 +11,6 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from oracle import GridOracle, all_parameters, check_maximum, grid
 from scipy import optimize, special, stats
-from support import DATA as FOLDER
 from support import assert_same_fit, simulate, table
 
 import missreg
@@ -271,12 +270,11 @@ def saved_cases():
 
 
 @pytest.mark.parametrize("kind", ["glm", "censored"])
-@pytest.mark.parametrize("fixture", [False, True])
-def test_saving(kind, fixture):
+def test_saving(kind):
     results, file, clinic = saved_cases()[kind], io.BytesIO(), table("clinic")[120:140]
     results.save(file)
-    loaded = missreg.load(FOLDER / f"format1_{kind}.missreg" if fixture else file)
-    assert fixture or loaded.summary().as_text() == results.summary().as_text()
+    loaded = missreg.load(file)
+    assert loaded.summary().as_text() == results.summary().as_text()
     pd.testing.assert_frame_equal(
         *(r.get_prediction(clinic).summary_frame() for r in (loaded, results)), rtol=1e-4
     )

@@ -15,6 +15,8 @@ from missreg._types import Array
 
 # Columns that a model adds to its table for this link.
 LOWER, UPPER, OFFSET = "(lower)", "(upper)", "(offset)"
+# The parts of the offset, by role. They predict the incomplete covariates too.
+OFFSET_PARTS = {"offset": "(given offset)", "exposure": "(log exposure)"}
 
 
 @dataclass(frozen=True)

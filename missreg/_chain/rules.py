@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, groupby
 
 from missreg._chain.families import Family
@@ -42,8 +42,12 @@ def infer_links(
     surveys: Surveys,
     outcome: LinkSpec | None = None,
     extra: Sequence[Term] = (),
+    given: Sequence[Term] = (),
 ) -> list[LinkSpec]:
-    """The whole chain: covariates, then the response, then auxiliaries with any `extra` terms."""
+    """The whole chain: covariates, then the response, then auxiliaries with any `extra` terms.
+
+    `given` are complete quantities in the response's predictor that are not among its terms.
+    """
     formula = statement.formula
     if outcome is None:
         outcome = LinkSpec(
@@ -58,8 +62,12 @@ def infer_links(
             f"summed out of that under the {outcome.family.description} model. Leave out the rows "
             "without a response, by subset=, or the auxiliaries."
         )
-    links = [*covariate_links(statement, surveys), outcome]
-    terms = [(), *formula.terms, response.main_effect, *extra]
+    links = [
+        replace(link, terms=[*link.terms, *given]) if link.role == "inferred" else link
+        for link in covariate_links(statement, surveys)
+    ]
+    links.append(outcome)
+    terms = [(), *formula.terms, *given, response.main_effect, *extra]
     for categorical, run in groupby(auxiliary, lambda variable: variable.categorical):
         for group in [[variable] for variable in run] if categorical else [list(run)]:
             links.append(LinkSpec(group, terms, "auxiliary"))

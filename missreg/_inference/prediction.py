@@ -10,7 +10,7 @@ from missreg._chain.chain import Chain
 from missreg._chain.estimability import Estimability
 from missreg._chain.expansion import Expander, Values, gaps_in, source_values
 from missreg._chain.families import Binomial
-from missreg._chain.outcome import LOWER, OFFSET, UPPER, Predictor
+from missreg._chain.outcome import LOWER, OFFSET, OFFSET_PARTS, UPPER, Predictor
 from missreg._errors import MissregError, listing, warn
 from missreg._estep.assembly import Assembly
 from missreg._estep.louis import Mixture, Scores
@@ -44,6 +44,7 @@ def covariate_values(assembly: Assembly, table: Table) -> tuple[Table, Array, Va
     """The rows that can be predicted, their places, and their values with the response hidden."""
     sources, expressions = assembly.sources, covariate_expressions(assembly)
     columns = {name for expression in expressions for name in expression.columns}
+    columns -= set(OFFSET_PARTS.values())
     given = {n for e in expressions if e.code not in sources.variables for n in e.columns}
     given -= sources.drivers.keys()
     known = table.observed(given)

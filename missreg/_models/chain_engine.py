@@ -12,6 +12,7 @@ import pandas as pd
 
 from missreg._chain.basis import independent_columns
 from missreg._chain.links import LOG_SD
+from missreg._chain.outcome import OFFSET_PARTS
 from missreg._engine.information import Curvature
 from missreg._engine.loop import Settings, Solution
 from missreg._engine.progress import Progress
@@ -132,7 +133,8 @@ class ChainEngine(Completer):
             table = self.assembly.data.table
             return table.where(table.weights() > 0)
         expressions = [*covariate_expressions(self.assembly), *extra]
-        return self.assembly.data.read_new(Source(data), expressions)
+        read = [each for each in expressions if each.columns[0] not in OFFSET_PARTS.values()]
+        return self.assembly.data.read_new(Source(data), read)
 
     def profile(self, deviances: Array) -> Array:
         """How far below and above its estimate each coefficient's profile limits lie."""

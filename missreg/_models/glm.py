@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from missreg._chain.families import FAMILIES, Binomial, Family, Gaussian, Poisson
-from missreg._chain.outcome import OFFSET
+from missreg._chain.outcome import OFFSET_PARTS
 from missreg._chain.rules import LinkSpec, infer_links
 from missreg._chain.statsmodels_families import read_family
 from missreg._chain.variables import Variable, real_variable
@@ -18,8 +18,9 @@ from missreg._engine.loop import Solution
 from missreg._errors import MissregError, listing, warn
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor
 from missreg._frame.table import Table
-from missreg._models.outcome_model import OutcomeModel, require_values, total_offset
+from missreg._models.outcome_model import OutcomeModel, offset_columns, require_values
 from missreg._results.outcome import GLMResults
 from missreg._types import Array
 
@@ -41,7 +42,7 @@ class GLM(OutcomeModel):
             raise MissregError("An exposure needs the log link. Use offset= instead.")
         if columns:
             data.rows = data.tables.map(partial(_with_offset, columns))
-        data = data.including(self._factors())
+        data = data.including([*self._factors(), *self._offset_factors()])
         response = self._statement.formula.response
         if self._family.name != "Binomial":
             real_variable(response, data.surveys, "response")
@@ -65,7 +66,18 @@ class GLM(OutcomeModel):
         else:
             response = real_variable(formula.response, surveys, "response")
         outcome = LinkSpec([response], formula.terms, "response", family=family)
-        return infer_links(self._statement, surveys, outcome)
+        given = [(factor,) for factor in self._offset_factors()]
+        return infer_links(self._statement, surveys, outcome, given=given)
+
+    def _offset_factors(self) -> list[Factor]:
+        """The offset and the log exposure, unless the formula has them as terms too."""
+        taken = {factor.name for factor in self._statement.formula.predictors}
+        factors = []
+        for role, column in self._options["columns"].items():
+            name = column.rstrip("=") if role == "offset" else f"np.log({column.rstrip('=')})"
+            if name not in taken:
+                factors.append(Factor(name, Expression.of_column(OFFSET_PARTS[role])))
+        return factors
 
     def _remarks(self) -> list[str]:
         (response,) = self._assembly.design.outcome.variables
@@ -118,9 +130,8 @@ def _with_offset(names: dict[str, str], table: Table) -> Table:
                 f"The {role} {name.rstrip('=')!r} has gaps, and has no distribution. Fill them, or "
                 "pass missing='drop'."
             )
-    return table.with_columns(
-        {OFFSET: total_offset({r: (n, table.columns[n]) for r, n in names.items()})}
-    )
+    parts = {role: (name, table.columns[name]) for role, name in names.items()}
+    return table.with_columns(offset_columns(parts))
 
 
 def _check_range(family: str, expression: Expression, table: Table) -> None:

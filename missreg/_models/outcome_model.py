@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missreg._chain.outcome import OFFSET
+from missreg._chain.outcome import OFFSET, OFFSET_PARTS
 from missreg._engine.loop import Solution
 from missreg._errors import MissregError
 from missreg._frame.column import Column, plain, read_column
@@ -33,15 +33,16 @@ def require_values(name: str, values: Array, valid: Array, rule: str) -> None:
         )
 
 
-def total_offset(columns: Mapping[str, tuple[str, Column]]) -> Column:
-    """The offset plus the log of the exposure, from each one's name and column."""
-    total: Any = 0.0
+def offset_columns(columns: Mapping[str, tuple[str, Column]]) -> dict[str, Column]:
+    """The offset, the log of the exposure and their sum, from each one's name and column."""
+    parts = {}
     for role, (name, column) in columns.items():
         values = to_numbers(column, name).values
         if role == "exposure":
             require_values(name, values, values > 0, "an exposure must be positive")
-        total = total + (np.log(values) if role == "exposure" else values)
-    return Column(np.asarray(total))
+            values = np.log(values)
+        parts[OFFSET_PARTS[role]] = Column(values)
+    return parts | {OFFSET: Column(np.sum([part.values for part in parts.values()], axis=0))}
 
 
 class OutcomeEngine(ChainEngine):
@@ -60,7 +61,7 @@ class OutcomeEngine(ChainEngine):
             parts = {
                 r: (n, self._offset(r, n, data, table, supplied.get(r))) for r, n in names.items()
             }
-            table = table.with_columns({OFFSET: total_offset(parts)})
+            table = table.with_columns(offset_columns(parts))
         lost = table.columns[OFFSET].missing if names else np.zeros(len(table), dtype=bool)
         covariance, out = optimum.covariance if errors else None, np.full((3, len(table)), np.nan)
         rows, estimability = table.where(~lost), self.record.estimable()

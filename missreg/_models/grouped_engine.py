@@ -77,13 +77,6 @@ class GroupedEngine(GroupedCompleter):
             table = table.with_columns(mean.columns(mean.of_rows(expression, table, subject)))
         return table
 
-    def _as_read(self) -> Table:
-        """The rows as the frame has them: without lent values, and without the subjects' means."""
-        rows = self.rows()
-        numeric = {name: rows.columns[name].labels is None for name in self.model._columns()}
-        table = read_like(self.model._source, numeric, self.assembly.data.na_values)
-        return table.take(rows.positions())
-
     def mean_rows(self, by: Sequence[str], at: Mapping[str, Any]) -> tuple[pd.Index, Array]:
         return mean_rows(self.assembly, by, at, self.values["means"])
 

@@ -124,7 +124,9 @@ def test_polars_integers_and_loaded_fits():
 )
 @pytest.mark.filterwarnings("ignore::missreg.ModelWarning")
 def test_values_are_on_the_columns_own_scale(term, clinic):
-    results = missreg.ols(f"sbp ~ {term}", clinic).fit()
+    # An expression of several columns is the modelled variable only if covariates= says so.
+    covariates = [f"{term} ~ 1"] if "/" in term else "auto"
+    results = missreg.ols(f"sbp ~ {term}", clinic, covariates=covariates).fit()
     engine = results._engine
     (variable, _), rows, rng = (
         engine.assembly.design.variables,
@@ -156,6 +158,19 @@ def test_matching_gives_observed_values_and_keeps_the_slope(clinic):
     )
     pooled = missreg.pool([smf.ols("sbp ~ crp + bmi", f).fit() for f in frames])
     assert (np.abs(pooled.params - results.params) < results.bse).all()
+
+
+@pytest.mark.filterwarnings("ignore::missreg.ModelWarning")
+@pytest.mark.parametrize("pmm", [None, False])
+def test_a_term_that_uses_other_rows_takes_observed_values(pmm):
+    (frame,) = missreg.ols("y ~ I(x.rank())", DATA).fit().impute(1, seed=0, pmm=pmm)
+    assert frame.x.isin(DATA.x.dropna()).all() and list(frame) == list(DATA)
+
+
+def test_numbers_held_as_labels_are_reported():
+    data = DATA[["x"]].assign(dose=(np.arange(200) % 25).astype(str)).astype({"dose": "category"})
+    with pytest.warns(missreg.DataWarning, match="'dose'"):
+        missreg.impute(data, 1)
 
 
 def test_conditional_means_and_probabilities(iq):
@@ -202,7 +217,7 @@ def test_models_with_subjects(kind):
             )
         return missreg.mixedlm("y ~ t + base + smoker + (t | id)", frame).fit(**options)
 
-    results = fit(data)
+    results = fit(data, cov_type="louis")  # the drop-out depends on the response
     frames = results.impute(50, seed=0)
     assert frames[0].notna().all().all() and (frames[0].groupby("id").base.nunique() == 1).all()
     assert_pools_to(results, [fit(frame, reml=False) for frame in frames], 0.3)

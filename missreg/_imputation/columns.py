@@ -68,7 +68,7 @@ def _undo(
     """Columns that give the drawn value of an expression.
 
     They start as those of the observed row with the nearest value, which is all that can be done
-    for a threshold. A numeric one is then solved for.
+    for a threshold, or for an expression that uses other rows. Otherwise one is then solved for.
     """
     expression = variable.expression
     pool = np.flatnonzero(table.observed(expression.columns))
@@ -79,7 +79,7 @@ def _undo(
         columns[name] = replace(
             own, values=np.where(own.missing, table.columns[name].values[donor], own.values)
         )
-    unsolved = np.full(len(part), not variable.categorical)
+    unsolved = np.full(len(part), not (variable.categorical or expression.stored))
     for name in expression.columns:
         rows = np.flatnonzero(unsolved & part.columns[name].missing)
         if len(rows) and columns[name].labels is None:

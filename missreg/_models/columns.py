@@ -103,6 +103,7 @@ def _covariate_assembly(derivations: Derivations) -> Assembly | None:
     if derivations.table.observed(derivations.modelled).all():
         return None
     data = ModelData(Parts([derivations.table]), {}, []).including(factors)
+    data = data.with_level_warnings(factors)
     formula = Formula("", column_factors([""])[0], [(), *((factor,) for factor in factors)])
     return Assembly(data, covariate_links(Statement(formula, "auto", [], []), data.surveys))
 

@@ -23,7 +23,7 @@ from missreg._estep.assembly import Assembly
 from missreg._frame.column import plain, read_column
 from missreg._frame.parts import Parts
 from missreg._frame.subjects import concatenate
-from missreg._frame.table import Table
+from missreg._frame.table import COMPUTED, Table
 from missreg._imputation import checks
 from missreg._imputation.columns import as_frame, write_back
 from missreg._imputation.draws import conditional_moments
@@ -63,7 +63,8 @@ class Completer:
         """The rows that are imputed. Empty ones count if no column is merely conditioned on."""
         table, empty = self.assembly.data.table, self.assembly.data.missed
         modelled = {name for v in self._imputed() if v.gaps for name in v.expression.columns}
-        if empty is None or table.weight is not None or modelled != table.columns.keys():
+        read = {name for name in table.columns if not name.endswith(COMPUTED)}
+        if empty is None or table.weight is not None or modelled != read:
             return table
         both = replace(concatenate(table, empty), weight=None)
         return both.take(np.argsort(both.positions()))

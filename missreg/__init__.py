@@ -1,6 +1,16 @@
 """Regression with missing data, by exact maximum likelihood."""
 
 from missreg import datasets, em, plot
+from missreg._api.censored import censored
+from missreg._api.columns import impute
+from missreg._api.glm import glm, logit, poisson, probit
+from missreg._api.linear import ols
+from missreg._api.loading import load
+from missreg._api.mixedlm import mixedlm
+from missreg._api.mixture import mixture
+from missreg._api.mmrm import mmrm
+from missreg._api.multinomial import multinomial
+from missreg._api.mvnorm import mvnorm
 from missreg._describe.mcar import mcar_test
 from missreg._describe.patterns import patterns
 from missreg._errors import (
@@ -10,16 +20,6 @@ from missreg._errors import (
     MissregWarning,
     ModelWarning,
 )
-from missreg._models.censored import censored
-from missreg._models.columns import impute
-from missreg._models.glm import glm, logit, poisson, probit
-from missreg._models.linear import ols
-from missreg._models.loading import load
-from missreg._models.mixedlm import mixedlm
-from missreg._models.mixture import mixture
-from missreg._models.mmrm import mmrm
-from missreg._models.multinomial import multinomial
-from missreg._models.mvnorm import mvnorm
 from missreg._results import ecosystem as _ecosystem
 from missreg._results.pooling import pool
 from missreg._version import VERSION as __version__

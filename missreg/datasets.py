@@ -11,7 +11,7 @@ __all__ = ["load", "names"]
 
 def _folder() -> Path:
     package = Path(__file__).resolve().parent
-    installed = package / "_data"
+    installed = package / "_tables"
     # A checkout keeps the tables beside the package; a build moves them inside it.
     return installed if installed.is_dir() else package.parent / "datasets"
 

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from missreg._api.columns import fit_normal
 from missreg._describe.patterns import distinct_rows
 from missreg._errors import MissregError, listing
-from missreg._models.columns import fit_normal
 from missreg._types import Array
 
 __all__ = ["EMImputer"]

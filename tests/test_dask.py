@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_fit, simulate
 
 import missreg
-from missreg._estep.problem import ChainProblem
+from missreg._estep.row_problem import ChainProblem
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")

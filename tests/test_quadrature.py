@@ -9,7 +9,7 @@ from scipy import interpolate
 from support import assert_same_fit, simulate
 
 import missreg
-from missreg._estep import quadrature
+from missreg._estep import cubature as quadrature
 
 WIDE = grid(-9, -3, 0.5, 3, 10, points=24)
 

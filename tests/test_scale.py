@@ -8,9 +8,10 @@ import pytest
 from support import assert_same_fit, simulate
 
 import missreg
-from missreg._engine import information
-from missreg._engine import progress as display
-from missreg._estep import moments, sample
+from missreg._estep import plan as sample
+from missreg._estep import quadratics as moments
+from missreg._optimize import information
+from missreg._optimize import progress as display
 
 
 def test_block_sizes_change_nothing(monkeypatch):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse, special
 
-from missreg._chain.links import information_floor
-from missreg._engine.protocol import Climbable
+from missreg._conditionals.links import information_floor
+from missreg._optimize.problem import Climbable
 from missreg._types import Array
 
 

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from missreg._chain.chain import Chain, Density
-from missreg._chain.expansion import Layout, Rows
-from missreg._chain.links import NormalLink
-from missreg._engine.protocol import Climbable
+from missreg._conditionals.chain import Chain, Density
+from missreg._conditionals.links import NormalLink
+from missreg._design.augmentation import Layout, Rows
 from missreg._estep.blocks import Block, pack
+from missreg._estep.conditioning import Posterior, condition, statistics
 from missreg._estep.louis import Scores
-from missreg._estep.moments import FourthMoments
-from missreg._estep.posterior import Posterior, condition, statistics
+from missreg._estep.quadratics import FourthMoments
+from missreg._optimize.problem import Climbable
 from missreg._types import Array
 
 BLOCK_ROWS = 2**14

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from missreg._classic.mixture import Collapsed, Components, Mixture
-from missreg._engine.loop import Settings, Solution, maximize
-from missreg._engine.progress import Progress
+from missreg._optimize.loop import Settings, Solution, maximize
+from missreg._optimize.progress import Progress
 from missreg._types import Array
 
 TRIAL_ROWS = 2_000  # at most, times the components, on which the starts are tried

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from missreg._chain.basis import independent_columns
+from missreg._api.columns import fit_normal
+from missreg._data.reading import read_columns
+from missreg._data.source import Source
+from missreg._data.subjects import sorted_codes
+from missreg._data.table import Table
 from missreg._describe.patterns import distinct_rows
+from missreg._design.rank import independent_columns
 from missreg._errors import MissregError
 from missreg._formula.evaluation import ModelData
-from missreg._frame.reading import read_columns
-from missreg._frame.source import Source
-from missreg._frame.subjects import sorted_codes
-from missreg._frame.table import Table
-from missreg._models.columns import fit_normal
 from missreg._types import Array
 
 MOST_LEVELS = 20

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missreg._data.reading import read_columns
+from missreg._data.source import Source
+from missreg._data.table import Table
 from missreg._errors import listing
-from missreg._frame.reading import read_columns
-from missreg._frame.source import Source
-from missreg._frame.table import Table
 from missreg._results.tables import WIDTH, TextTable
 from missreg._types import Array
 

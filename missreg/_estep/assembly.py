@@ -9,28 +9,28 @@ from functools import cached_property, partial
 import numpy as np
 
 from missreg import _limits
-from missreg._chain.basis import explaining_columns, independent_columns
-from missreg._chain.chain import Chain, Statistics
-from missreg._chain.coverage import Coverage, check_seen, measure
-from missreg._chain.design import Design, check_size
-from missreg._chain.empty_cells import EmptyCells
-from missreg._chain.estimability import Estimability
-from missreg._chain.expansion import Expander
-from missreg._chain.features import Sources
-from missreg._chain.links import Collapse, NormalLink
-from missreg._chain.outcome import OFFSET, OutcomeLink
-from missreg._chain.rules import LinkSpec
-from missreg._chain.scaling import bulk_standardiser
+from missreg._conditionals.chain import Chain, Statistics
+from missreg._conditionals.links import Collapse, NormalLink
+from missreg._conditionals.outcome import OFFSET, OutcomeLink
+from missreg._data.parts import Parts
+from missreg._data.table import Table
+from missreg._design.augmentation import Expander
+from missreg._design.coverage import Coverage, check_seen, measure
+from missreg._design.empty_cells import EmptyCells
+from missreg._design.estimability import Estimability
+from missreg._design.feature_design import Design, check_size
+from missreg._design.features import Sources
+from missreg._design.rank import explaining_columns, independent_columns
+from missreg._design.scaling import bulk_standardiser
 from missreg._errors import MissregError, listing
 from missreg._estep.blocks import Block
 from missreg._estep.louis import Scores
-from missreg._estep.problem import ChainProblem, expect, pilot_density
-from missreg._estep.sample import EXACT, QUADRATURE, SAMPLED, Blocker, Plan, Sample, listed_blocks
+from missreg._estep.plan import EXACT, QUADRATURE, SAMPLED, Blocker, Plan, Sample, listed_blocks
+from missreg._estep.row_problem import ChainProblem, expect, pilot_density
 from missreg._formula.coding import Coding
 from missreg._formula.evaluation import ModelData, pooled_error
 from missreg._formula.parsing import Term
-from missreg._frame.parts import Parts
-from missreg._frame.table import Table
+from missreg._spec.rules import LinkSpec
 from missreg._types import Array
 
 

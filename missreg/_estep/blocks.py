@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missreg._chain.expansion import Layout, Rows
+from missreg._design.augmentation import Layout, Rows
 from missreg._types import Array
 
 

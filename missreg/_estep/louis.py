@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from missreg._chain.chain import Chain
+from missreg._conditionals.chain import Chain
 from missreg._estep.blocks import Block
-from missreg._estep.moments import FourthMoments, Quadratics
-from missreg._estep.posterior import Posterior, condition, per_row
+from missreg._estep.conditioning import Posterior, condition, per_row
+from missreg._estep.quadratics import FourthMoments, Quadratics
 from missreg._types import Array
 
 

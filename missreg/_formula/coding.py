@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import patsy
 
+from missreg._data.table import Table
 from missreg._errors import MissregError, listing
 from missreg._formula.parsing import Factor, Term, term_name
-from missreg._frame.table import Table
 from missreg._types import Array
 
 Shape = int | tuple[Any, ...]  # a numeric factor's width, or a categorical factor's levels

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from missreg import _limits
+from missreg._data import levels, text
+from missreg._data.column import plain
+from missreg._data.parts import Parts
+from missreg._data.reading import read_like
+from missreg._data.source import Source
+from missreg._data.summary import FEW, Survey
+from missreg._data.table import Table
 from missreg._errors import DataWarning, MissregError, listing, warn
 from missreg._formula.expression import Expression
 from missreg._formula.expression import pooled_error as pooled_error
 from missreg._formula.parsing import Factor
 from missreg._formula.view import View
-from missreg._frame import levels, text
-from missreg._frame.column import plain
-from missreg._frame.parts import Parts
-from missreg._frame.reading import read_like
-from missreg._frame.source import Source
-from missreg._frame.survey import FEW, Survey
-from missreg._frame.table import Table
 
 _ON_GAPS = re.compile(r"\.(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|ffill|bfill)\(")
 

@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missreg._data.column import LONG, Column, plain, read_column
+from missreg._data.parts import Parts
+from missreg._data.table import COMPUTED, Table
 from missreg._errors import MissregError, listing
 from missreg._formula.namespace import Namespace
 from missreg._formula.syntax import column_read as column_read
@@ -27,9 +30,6 @@ from missreg._formula.syntax import (
     transform_class,
 )
 from missreg._formula.view import View, as_dtype
-from missreg._frame.column import LONG, Column, plain, read_column
-from missreg._frame.parts import Parts
-from missreg._frame.table import COMPUTED, Table
 
 _POSITIVE = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
 _NUMBERS = ("floating", "integer", "mixed-integer-float")

@@ -14,15 +14,15 @@ from itertools import combinations
 
 import pandas as pd
 
+from missreg._data import text
+from missreg._data.column import Column
+from missreg._data.parts import Parts
+from missreg._data.table import Table
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._formula.syntax import column_read
 from missreg._formula.view import Dtype, as_dtype, same_values
-from missreg._frame import text
-from missreg._frame.column import Column
-from missreg._frame.parts import Parts
-from missreg._frame.table import Table
 
 _MOST_MIXED = 4  # columns of one expression for which every mix of text and numbers is tried
 

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missreg._data.column import Column, read_column
+from missreg._data.parts import Parts
+from missreg._data.table import Table
 from missreg._formula.expression import Expression, pooled_error
 from missreg._formula.syntax import column_read, stateful_calls
 from missreg._formula.view import View, same_values
-from missreg._frame.column import Column, read_column
-from missreg._frame.parts import Parts
-from missreg._frame.table import Table
 from missreg._types import Array
 
 _SPREAD_ROWS = 32  # of each piece, tried together

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import patsy.builtins
 
+from missreg._data.hints import why_absent
+from missreg._data.source import Source
 from missreg._errors import MissregError
 from missreg._formula.namespace import Namespace
-from missreg._frame.hints import why_absent
-from missreg._frame.source import Source
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 _LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s])"

@@ -13,16 +13,16 @@ import pandas as pd
 from pandas.api import types
 
 from missreg import _limits
+from missreg._data.column import LONG, Column, numpy_dtype, plain, sort_labels
+from missreg._data.parts import Parts
+from missreg._data.source import Source
+from missreg._data.summary import Survey
+from missreg._data.table import Table
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression, pooled_error
 from missreg._formula.parsing import Factor
 from missreg._formula.pooling import is_pooled, on_whole_frame, with_summaries
 from missreg._formula.view import Dtype, View, as_dtype, same_values
-from missreg._frame.column import LONG, Column, numpy_dtype, plain, sort_labels
-from missreg._frame.parts import Parts
-from missreg._frame.source import Source
-from missreg._frame.survey import Survey
-from missreg._frame.table import Table
 
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift, ast.Invert)
 

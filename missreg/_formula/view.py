@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from missreg._data.column import Column, plain
 from missreg._errors import MissregError, listing
-from missreg._frame.column import Column, plain
 
 # A string is "int64", "float32", or "object" for integers of any length.
 Dtype: TypeAlias = str | pd.CategoricalDtype

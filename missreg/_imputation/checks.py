@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from missreg._chain.links import LogitLink, NormalLink
-from missreg._chain.variables import Variable
+from missreg._conditionals.links import LogitLink, NormalLink
+from missreg._data.table import Table
 from missreg._errors import ModelWarning, warn
 from missreg._estep.assembly import Assembly
-from missreg._frame.table import Table
 from missreg._imputation.draws import draw_values
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 ENOUGH_GAPS = 0.1

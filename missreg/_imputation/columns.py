@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from missreg._chain.expansion import Values, gaps_in
-from missreg._chain.variables import Variable
+from missreg._data.column import Column, as_series, plain
+from missreg._data.source import Source
+from missreg._data.table import Table
+from missreg._design.augmentation import Values, gaps_in
 from missreg._formula.expression import Expression
-from missreg._frame.column import Column, as_series, plain
-from missreg._frame.source import Source
-from missreg._frame.table import Table
 from missreg._imputation.matching import nearest_donors
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 

@@ -15,8 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from missreg._data.table import Table
 from missreg._errors import DataWarning, listing, warn
-from missreg._frame.table import Table
 from missreg._imputation.imputer import Ties
 from missreg._imputation.relations import (
     Equation,

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from missreg._chain.expansion import Cells, Expander, Values, gaps_in
-from missreg._chain.families import Censored
-from missreg._chain.outcome import OFFSET
+from missreg._conditionals.families import Censored
+from missreg._conditionals.outcome import OFFSET
+from missreg._data.table import Table
+from missreg._design.augmentation import Cells, Expander, Values, gaps_in
 from missreg._estep.assembly import Assembly
 from missreg._estep.blocks import pack
+from missreg._estep.conditioning import condition, covariance_times
 from missreg._estep.louis import Scores
-from missreg._estep.nodes import Filler, posterior_noise
-from missreg._estep.posterior import condition, covariance_times
-from missreg._estep.sample import EXACT, QUADRATURE, SAMPLED, Blocker, Plan
-from missreg._frame.table import Table
+from missreg._estep.plan import EXACT, QUADRATURE, SAMPLED, Blocker, Plan
+from missreg._estep.proposal import Filler, posterior_noise
 from missreg._imputation.protocol import Shift
 from missreg._types import Array
 

@@ -15,16 +15,16 @@ from itertools import islice
 
 import numpy as np
 
-from missreg._chain.expansion import Values, gaps_in
-from missreg._chain.variables import Variable
+from missreg._data.table import Table
+from missreg._design.augmentation import Values, gaps_in
 from missreg._errors import MissregError, require_choice, require_count
-from missreg._frame.table import Table
 from missreg._imputation import skips
 from missreg._imputation.columns import fill_columns, with_values
 from missreg._imputation.matching import nearest_donors
 from missreg._imputation.parameters import METHODS
 from missreg._imputation.protocol import ImputationModel, Shift
 from missreg._imputation.support import Misfit, Support
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 Seed = int | np.random.Generator | None

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from missreg._chain.links import Collapse, LogitLink, NormalLink
+from missreg._conditionals.links import Collapse, LogitLink, NormalLink
 from missreg._errors import MissregError
 from missreg._estep.assembly import Assembly
 from missreg._estep.blocks import pack
-from missreg._estep.posterior import condition, statistics
-from missreg._estep.sample import Plan
+from missreg._estep.conditioning import condition, statistics
+from missreg._estep.plan import Plan
+from missreg._fitting.covariance import Clusters, resampled_weights
 from missreg._imputation.draws import draw_values
 from missreg._imputation.prior import ParameterPosterior, posterior_mode
-from missreg._inference.covariance import Clusters, resampled_weights
 from missreg._types import Array
 
 METHODS = ["asymptotic", "bootstrap", "gibbs"]

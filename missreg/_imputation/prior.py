@@ -22,14 +22,14 @@ from typing import Any
 
 import numpy as np
 
-from missreg._chain.chain import Chain, spans
-from missreg._chain.links import Collapse, newton_step
-from missreg._engine.information import Curvature
-from missreg._engine.loop import Settings, Solution, maximize
-from missreg._engine.progress import Progress
-from missreg._engine.protocol import Climbable
+from missreg._conditionals.chain import Chain, spans
+from missreg._conditionals.links import Collapse, newton_step
 from missreg._errors import MissregError
-from missreg._inference.profile import matrix_root
+from missreg._optimize.information import Curvature
+from missreg._optimize.loop import Settings, Solution, maximize
+from missreg._optimize.problem import Climbable
+from missreg._optimize.progress import Progress
+from missreg._postfit.profile import matrix_root
 from missreg._types import Array
 
 PRIOR_SD = 5.0

@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from missreg._chain.expansion import Values
-from missreg._chain.variables import Variable
-from missreg._frame.table import Table
+from missreg._data.table import Table
+from missreg._design.augmentation import Values
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 

@@ -7,15 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from missreg._chain.expansion import Values
-from missreg._chain.families import Censored
-from missreg._chain.links import Collapse
-from missreg._chain.variables import Variable
-from missreg._engine.progress import Progress
+from missreg._conditionals.families import Censored
+from missreg._conditionals.links import Collapse
+from missreg._data.table import Table
+from missreg._design.augmentation import Values
 from missreg._errors import MissregError, warn
 from missreg._estep.assembly import Assembly
-from missreg._estep.sample import SAMPLED, Plan
-from missreg._frame.table import Table
+from missreg._estep.plan import SAMPLED, Plan
+from missreg._fitting.covariance import Clusters
 from missreg._imputation.columns import with_values
 from missreg._imputation.draws import conditional_moments, draw_values
 from missreg._imputation.parameters import bootstrap, gibbs
@@ -26,7 +25,8 @@ from missreg._imputation.prior import (
     with_bounded_normals,
 )
 from missreg._imputation.protocol import Shift
-from missreg._inference.covariance import Clusters
+from missreg._optimize.progress import Progress
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from missreg._frame.column import Column
-from missreg._frame.table import Table
+from missreg._data.column import Column
+from missreg._data.table import Table
 from missreg._imputation.support import SCALE_POINTS
 from missreg._types import Array
 

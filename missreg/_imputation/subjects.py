@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from missreg._chain.expansion import Rows, Values, gaps_in
-from missreg._chain.variables import Variable
+from missreg._covariance.effects import EffectsKernel
+from missreg._covariance.joint import Joint
+from missreg._covariance.system import System
+from missreg._data.subjects import group_codes
+from missreg._data.table import Table
+from missreg._design.augmentation import Rows, Values, gaps_in
 from missreg._errors import MissregError
-from missreg._frame.subjects import group_codes
-from missreg._frame.table import Table
 from missreg._imputation.prior import ParameterPosterior
 from missreg._imputation.protocol import Shift
 from missreg._imputation.rows import model_columns
-from missreg._mixed.effects import EffectsKernel
-from missreg._mixed.joint import Joint
-from missreg._mixed.system import System
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 # From the covariance matrices and the residual variance: a draw of every row's error, and a

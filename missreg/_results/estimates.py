@@ -12,7 +12,7 @@ from scipy import linalg, stats
 from statsmodels.stats import contrast
 from statsmodels.stats.multitest import multipletests
 
-from missreg._chain.estimability import TOLERANCE, Estimability
+from missreg._design.estimability import TOLERANCE, Estimability
 from missreg._errors import MissregError, listing, nearest, warn
 from missreg._formula.coding import parse_hypothesis
 from missreg._results.freedom import Freedom, variances

@@ -6,7 +6,7 @@ import io
 from collections.abc import Callable
 from typing import Any, Self
 
-from missreg._results import storage
+from missreg._io import storage
 from missreg._results.tables import Report
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missreg._data.table import Table
 from missreg._errors import MissregError, silenced, warn
 from missreg._formula.coding import parse_hypothesis
-from missreg._frame.table import Table
 from missreg._results.estimates import Estimates, quantile
 from missreg._results.pooling import pool
 from missreg._types import Array

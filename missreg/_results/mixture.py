@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from missreg._classic.mixture import Components, log_densities
+from missreg._data.reading import read_like
+from missreg._data.source import Source
 from missreg._errors import MissregError
-from missreg._frame.reading import read_like
-from missreg._frame.source import Source
-from missreg._inference.prediction import covariate_expressions
+from missreg._postfit.prediction import covariate_expressions
 from missreg._results.plain import PlainResults
 from missreg._results.tables import TextTable
 from missreg._types import Array

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from missreg._chain.families import apply_link, inverse_link
-from missreg._inference.prediction import Moments
+from missreg._conditionals.families import apply_link, inverse_link
+from missreg._postfit.prediction import Moments
 from missreg._results.estimates import quantile
 from missreg._types import Array
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from missreg._chain.estimability import Estimability
+from missreg._design.estimability import Estimability
 from missreg._types import Array
 
 

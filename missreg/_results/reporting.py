@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missreg._engine.loop import Solution
+from missreg._optimize.loop import Solution
 from missreg._types import Array
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from missreg._errors import ConvergenceWarning, MissregError, listing, require_choice, warn
-from missreg._inference.prediction import Moments
+from missreg._postfit.prediction import Moments
 from missreg._results.estimates import quantile
 from missreg._results.freedom import RULES, SmallSample
 from missreg._results.keeping import Keepable

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from missreg._engine import differences
-from missreg._engine.information import supplemented_information, whiten
-from missreg._engine.protocol import Climbable
 from missreg._errors import MissregError, listing
+from missreg._optimize import differences
+from missreg._optimize.information import supplemented_information, whiten
+from missreg._optimize.problem import Climbable
 from missreg._types import Array
 
 INVALID = object()  # in place of the expectations, outside the parameter space

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missreg._engine import differences
-from missreg._engine.loop import Settings, Solution, convergence_notes, maximize
-from missreg._engine.progress import Progress
 from missreg._errors import MissregError, listing, require_choice, require_count, warn
+from missreg._optimize import differences
+from missreg._optimize.loop import Settings, Solution, convergence_notes, maximize
+from missreg._optimize.progress import Progress
 from missreg._results.plain import PlainResults
 from missreg._results.reporting import report
 from missreg._types import Array

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from missreg._engine import differences
-from missreg._engine.information import Curvature
-from missreg._engine.loop import Point, Settings, Solution, wander
-from missreg._engine.progress import Progress
 from missreg._errors import MissregError
+from missreg._optimize import differences
+from missreg._optimize.information import Curvature
+from missreg._optimize.loop import Point, Settings, Solution, wander
+from missreg._optimize.progress import Progress
 from missreg._types import Array
 from missreg.em._adapter import Adapter
 

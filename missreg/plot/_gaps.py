@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from missreg._data.reading import read_columns
+from missreg._data.source import Source
+from missreg._data.table import Table
 from missreg._describe.patterns import Patterns, gap_matrix
 from missreg._describe.patterns import patterns as count_patterns
 from missreg._errors import MissregError
 from missreg._formula.evaluation import ModelData
-from missreg._frame.reading import read_columns
-from missreg._frame.source import Source
-from missreg._frame.table import Table
 from missreg._types import Array
 from missreg.plot._canvas import MISSING, OBSERVED, label, one_panel
 

@@ -1,0 +1,1 @@
+"""The constructors and their models, which only wire the other packages together."""

@@ -1,0 +1,169 @@
+"""Models of some columns alike, with no response: for imputing, and for means and covariances."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from datetime import date, timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg import _limits
+from missreg._conditionals.links import NormalLink
+from missreg._data.column import Column
+from missreg._data.parts import Parts
+from missreg._data.reading import read_columns
+from missreg._data.source import Source
+from missreg._data.summary import Survey
+from missreg._data.table import Table
+from missreg._errors import DataWarning, MissregError, listing, warn
+from missreg._estep.assembly import Assembly
+from missreg._estep.plan import Plan
+from missreg._fitting.solving import solve
+from missreg._formula.evaluation import ModelData
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor, Formula
+from missreg._imputation import checks
+from missreg._imputation.columns import write_back
+from missreg._imputation.derived import Derivations
+from missreg._imputation.imputer import Imputer, check_options
+from missreg._imputation.rows import fit_row_model
+from missreg._optimize.loop import Settings, convergence_notes
+from missreg._optimize.progress import Progress
+from missreg._postfit.covariate_table import normal_moments
+from missreg._spec.rules import LinkSpec, covariate_links
+from missreg._spec.variables import Statement, Variable
+from missreg._types import Array
+
+
+def column_factors(names: Sequence[str], wrapped: bool = False) -> list[Factor]:
+    return [Factor(name, Expression.of_column(name), wrapped) for name in names]
+
+
+def normal_assembly(
+    tables: Parts[Table], names: Sequence[str], notes: Sequence[str] = ()
+) -> Assembly:
+    """Jointly normal columns."""
+    factors = column_factors(names)
+    data = ModelData(tables, {}, list(notes)).including(factors)
+    if labelled := [name for name in names if data.column_survey(name).labelled]:
+        raise MissregError(
+            f"{listing(labelled)} must hold numbers. Leave labels out, with columns=."
+        )
+    variables = [Variable(f.expression, None, data.column_survey(f.name).gaps) for f in factors]
+    return Assembly(data, [LinkSpec(variables, [()], "inferred")])
+
+
+def fit_normal(
+    matrix: Array, names: Sequence[str], weight: Array | None = None, tol: float = Settings.tol
+) -> tuple[Array, Array]:
+    """The ML mean and covariance of a matrix with gaps."""
+    columns = {
+        name: Column(np.ascontiguousarray(own)) for name, own in zip(names, matrix.T, strict=True)
+    }
+    assembly = normal_assembly(
+        Parts([Table(columns, pd.RangeIndex(len(matrix)), None, weight)]), names
+    )
+    settings, (link,) = Settings(tol=tol), assembly.chain.links
+    with Progress(None) as progress:
+        solution = solve(assembly, settings, progress, Plan()).solution
+    convergence_notes(solution, settings)
+    assert isinstance(link, NormalLink)
+    means, covariance, _ = normal_moments(link, assembly.chain.scale.to_user(solution.point.params))
+    return means[:, 0], covariance
+
+
+def _usable_columns(table: Table, names: Sequence[str]) -> list[str]:
+    """The columns that can be modelled or serve as predictors. Any other must be complete."""
+    surveys = {name: Survey.of(table.columns[name], 3) for name in names}
+    unusable = [name for name, survey in surveys.items() if not _is_usable(survey)]
+    if incomplete := [name for name in unusable if surveys[name].gaps]:
+        raise MissregError(
+            f"{listing(incomplete)} cannot be imputed: a column must have numbers or a modest "
+            "set of labels, and must vary. Leave it out, with columns=."
+        )
+    constant = [name for name in unusable if len(surveys[name].values or ()) == 1]
+    if ignored := [name for name in unusable if name not in constant]:
+        warn(
+            f"{listing(ignored)} look like IDs or dates, and are not used as predictors. "
+            "Choose the columns with columns=.",
+            DataWarning,
+        )
+    return [name for name in names if name not in unusable]
+
+
+def _covariate_assembly(derivations: Derivations) -> Assembly | None:
+    """The inferred covariate model, with every column as a covariate. None if none is missing."""
+    factors = [
+        Factor(name, Expression.of_column(name), name in derivations.categories)
+        for name in derivations.modelled
+    ]
+    if derivations.table.observed(derivations.modelled).all():
+        return None
+    data = ModelData(Parts([derivations.table]), {}, []).including(factors)
+    data = data.with_level_warnings(factors)
+    formula = Formula("", column_factors([""])[0], [(), *((factor,) for factor in factors)])
+    return Assembly(data, covariate_links(Statement(formula, "auto", [], []), data.surveys))
+
+
+def _is_usable(survey: Survey) -> bool:
+    count = np.inf if survey.values is None else len(survey.values)
+    if not survey.labelled or count < 2:
+        return count > 1
+    dated = (
+        survey.order is None and survey.values and isinstance(survey.values[0], date | timedelta)
+    )
+    return not dated and count <= min(_limits.MODELLED_LEVELS, max(survey.observed / 2, 3))
+
+
+def impute(
+    data: Any,
+    m: int = 20,
+    *,
+    seed: int | np.random.Generator | None = None,
+    method: str = "asymptotic",
+    pmm: bool | None = None,
+    donors: int = 5,
+    columns: Sequence[str] | None = None,
+    na_values: Any = None,
+) -> list[Any]:
+    """Multiple imputation without a formula.
+
+    Each incomplete column gets its inferred conditional, given the main effects of the others. If
+    the analysis will have interactions or nonlinear terms, use the fit's own ``impute`` instead.
+    A column that is an exact function of others, such as a total or a second unit, is kept so.
+
+    Parameters
+    ----------
+    data : data frame or dict
+    m, seed, method, pmm, donors
+        As for a fit's ``impute``.
+    columns : list of str, optional
+        The columns to use and to fill. The default is all.
+    na_values : list or dict, optional
+        More values that mark a gap.
+
+    Returns
+    -------
+    list of data frames
+    """
+    check_options(m, method, pmm, donors)
+    source = Source(data, arrays=True)
+    tables, names, notes = read_columns(source, columns, na_values)
+    table = ModelData(tables, {}, notes).table
+    derivations = Derivations(table, _usable_columns(table, names))
+    imputed: Iterable[Table] = [derivations.table] * m
+    if (assembly := _covariate_assembly(derivations)) is not None:
+        with Progress(None) as progress:
+            model = fit_row_model(assembly, progress)
+        if pmm is False:
+            checks.shape_warnings(
+                assembly,
+                checks.missing_shares(assembly),
+                partial(checks.row_sums, assembly, model.estimate),
+            )
+        imputed = Imputer(model, pmm, donors, derivations.ties).completions(m, method, seed)
+    completed = (derivations.complete(each, raw=pmm is False) for each in imputed)
+    return [write_back(source, table, each, names) for each in completed]

@@ -1,0 +1,176 @@
+"""Choose a mixed model's rows, and find which covariates belong to the subject."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from missreg._covariance.effects import linked_units
+from missreg._data.column import Column
+from missreg._data.subjects import concatenate, group_codes, subject_values
+from missreg._data.table import Table
+from missreg._errors import MissregError
+from missreg._formula.parsing import Factor
+from missreg._spec.subject_means import SubjectMean, source_expression
+from missreg._types import Array
+
+_DROP = "Fill the gaps, or pass missing='drop' to leave those rows out."
+
+
+@dataclass(frozen=True)
+class SubjectRows:
+    answered: Table  # the rows that have a response
+    silent: Table  # a stand-in row for each subject that has covariates but no response
+    missed: Table  # the other rows, with what their subjects' rows say filled in
+    subject: tuple[str, ...] | None  # the columns that name a subject; None for crossed factors
+    constant: list[str]
+    notes: list[str]
+
+
+def arrange(
+    table: Table,
+    response: Sequence[str],
+    groupings: Sequence[tuple[str, ...]],
+    keys: Collection[str],
+    covariates: Sequence[str],
+    slopes: Collection[str],
+) -> SubjectRows:
+    """`keys` must be known in every answered row. `slopes` are the columns of random terms."""
+    has = table.observed(response)
+    if not has.any():
+        raise MissregError(f"The response {response[0]!r} is wholly missing.")
+    answered = table.where(has)
+    for name in keys:
+        if count := answered.columns[name].missing.sum():
+            raise MissregError(
+                f"The label {name.rstrip('=')!r} is missing in {count:,} rows that have a "
+                f"response, so they cannot be placed. {_DROP}"
+            )
+    top = _outermost(answered, groupings)
+    notes = [f"Rows without a response count as absent: {(~has).sum():,}."] * (not has.all())
+    gappy = [name for name in covariates if answered.columns[name].missing.any()]
+    if top is None:
+        if gappy:
+            raise MissregError(
+                f"{gappy[0]!r} has gaps, and with crossed random effects there is no subject over "
+                f"which to integrate them exactly. {_DROP}"
+            )
+        return SubjectRows(
+            answered, answered.take(np.arange(0)), table.where(~has), None, [], notes
+        )
+
+    subject, labels = group_codes(table, top)
+    by_subject = {}
+    for name in covariates:
+        values = subject_values(answered.columns[name], subject[has], len(labels))
+        if values is not None:  # a row without a response may be the one that has the value
+            everywhere = subject_values(table.columns[name], subject, len(labels))
+            by_subject[name] = replace(
+                table.columns[name], values=values if everywhere is None else everywhere
+            )
+    for name in gappy:
+        if name not in by_subject:
+            raise MissregError(
+                f"{name!r} has gaps and varies within {':'.join(top).rstrip('=')!r}. Only a "
+                f"covariate with one value per subject can be modelled. {_DROP}"
+            )
+        filled = by_subject[name].take(subject[has])
+        if count := answered.columns[name].missing.sum() - filled.missing.sum():
+            notes.append(f"{name}: {count:,} gaps took the value in their subject's other rows.")
+        if name in slopes and filled.missing.any():
+            raise MissregError(
+                f"{name!r} has gaps and a random slope, which has no exact fit. {_DROP}"
+            )
+        answered = answered.with_columns({name: filled})
+    silent, placed = _silent(table, answered, subject, has, top, by_subject), ~has & (subject >= 0)
+    missed = table.where(placed).with_columns(
+        {n: c.take(subject[placed]) for n, c in by_subject.items()}
+    )
+    return SubjectRows(answered, silent, missed, top, list(by_subject), notes)
+
+
+def with_means(
+    rows: SubjectRows,
+    means: Sequence[SubjectMean],
+    factors: Sequence[Factor],
+    pooled: Collection[str],
+) -> SubjectRows:
+    """The rows, with columns for their subjects' means.
+
+    A mean is over the rows with a response. A subject without any takes it over its other rows,
+    and informs the conditionals only if that is possible: it is not for a `pooled` expression,
+    whose value depends on the rows around it.
+    """
+    if not means or rows.subject is None:
+        return rows
+    tables = [rows.answered, rows.silent, rows.missed]
+    everything = concatenate(concatenate(rows.answered, rows.silent), rows.missed)
+    codes, labels = group_codes(everything, rows.subject)
+    subjects = np.split(codes, np.cumsum([len(rows.answered), len(rows.silent)]))
+    unanswered = ~np.isin(subjects[2], subjects[0])
+    for mean in means:
+        expression = source_expression(mean, factors)
+        by_subject = np.full((len(labels), len(mean.names)), np.nan)
+        by_subject[subjects[0]] = mean.of_rows(expression, rows.answered, subjects[0])
+        if unanswered.any() and mean.code not in pooled:
+            subject = subjects[2][unanswered]
+            with suppress(MissregError):  # a transform need not be defined outside the fitted rows
+                values = mean.of_rows(expression, rows.missed.where(unanswered), subject)
+                seen = ~np.isnan(values[:, 0])
+                by_subject[subject[seen]] = values[seen]
+        tables = [
+            table.with_columns(mean.columns(by_subject[subject]))
+            for table, subject in zip(tables, subjects, strict=True)
+        ]
+    answered, silent, missed = tables
+    names = [name for mean in means for name in mean.names]
+    silent = silent.where(silent.observed(names))
+    return replace(
+        rows, answered=answered, silent=silent, missed=missed, constant=rows.constant + names
+    )
+
+
+def _outermost(table: Table, groupings: Sequence[tuple[str, ...]]) -> tuple[str, ...] | None:
+    """The grouping within which all the others are nested."""
+    codes = [group_codes(table, names)[0] for names in groupings]
+    for names, own in zip(groupings, codes, strict=True):
+        if not own.any():
+            raise MissregError(
+                f"{':'.join(names).rstrip('=')!r} has a single group, and a variance between "
+                "groups needs several. Check the column, or use ols."
+            )
+    units = linked_units(codes)[0] if len(codes) > 1 else codes[0].max() + 1
+    return next(
+        (n for n, own in zip(groupings, codes, strict=True) if own.max() + 1 == units), None
+    )
+
+
+def _silent(
+    table: Table,
+    answered: Table,
+    subject: Array,
+    has: Array,
+    top: tuple[str, ...],
+    by_subject: dict[str, Column],
+) -> Table:
+    """Subjects without a response inform the covariate links, if they fit those links."""
+    found, rows = np.unique(subject, return_index=True)
+    keep = (found >= 0) & ~np.isin(found, subject[has])
+    found, rows = found[keep], rows[keep]
+    usable, informative = np.ones(len(rows), dtype=bool), np.zeros(len(rows), dtype=bool)
+    for name, column in by_subject.items():
+        own, seen = column.take(found), answered.columns[name]
+        if seen.missing.any():
+            informative |= ~own.missing
+        else:
+            usable &= ~own.missing
+        if column.labels is not None or len(np.unique(seen.values[:1000])) <= 12:
+            usable &= own.missing | np.isin(own.values, seen.values)
+    found, rows = found[usable & informative], rows[usable & informative]
+    # The columns that vary within subjects are never read, so any valid row can lend them.
+    silent = replace(table.take(rows), columns=answered.take(np.zeros(len(rows), int)).columns)
+    own_columns = {name: column.take(found) for name, column in by_subject.items()}
+    return silent.with_columns(own_columns | {name: table.columns[name].take(rows) for name in top})

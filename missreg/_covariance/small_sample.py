@@ -1,0 +1,59 @@
+"""The terms of Satterthwaite's and of Kenward and Roger's small-sample inference.
+
+V has directions V_a (see kernel.py), whose estimated weights have covariance W. With
+F = (X' V^-1 X)^-1, P_a = X' V^-1 V_a V^-1 X and Q_ab = X' V^-1 V_a V^-1 V_b V^-1 X,
+
+    dF/da = F P_a F,    Kenward-Roger covariance = F + 2 F [sum_ab W_ab (Q_ab - P_a F P_b)] F.
+
+With incomplete covariates, each cross-product is its expectation given what was observed.
+W is passed as a `root` of shape (directions, m), with W = root root'.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from missreg._covariance.marginal import Evaluation
+from missreg._optimize.information import whiten
+from missreg._types import Array
+
+
+def covariance_slopes(at: Evaluation, root: Array) -> Array:
+    """The derivative of F along each column of the root, of shape (m, k, k)."""
+    return at.inverse @ _slopes(at, root) @ at.inverse
+
+
+def kenward_roger(at: Evaluation, root: Array) -> Array:
+    """The coefficients' covariance, allowing for the estimation of V, in the linear form."""
+    weights = root @ root.T
+    second = np.sum([at.state.blend(data, weights) for data in at.problem.sets], axis=0)[:-1, :-1]
+    slopes = _slopes(at, root)
+    first = (slopes @ at.inverse @ slopes).sum(axis=0)
+    return at.inverse + 2 * at.inverse @ (second - first) @ at.inverse
+
+
+def expected_root(at: Evaluation) -> Array:
+    """A root of the inverse expected information of the directions' weights.
+
+    The information is tr(V^-1 V_a V^-1 V_b) / 2, and under REML it is that plus
+    tr(F P_a F P_b) / 2 - tr(F Q_ab). The weights are linear in the variance components, so this
+    stays regular at a singular fit, where a Cholesky factor's parameters lose some directions.
+    """
+    information = at.base.double_traces() / 2
+    if at.problem.reml:
+        turned = at.inverse @ at.raw_slopes[:, :-1, :-1]
+        information += np.tensordot(turned, turned, ([1, 2], [2, 1])) / 2
+        information -= at.curvature(np.pad(at.inverse, (0, 1)))
+    return whiten((information + information.T) / 2, 0.0)[0]
+
+
+def nonnegative_root(matrix: Array) -> Array:
+    """A root of a matrix that is positive semidefinite apart from rounding. NaN stays NaN."""
+    if np.isnan(matrix).any():
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def _slopes(at: Evaluation, root: Array) -> Array:
+    return np.tensordot(root, at.raw_slopes[:, :-1, :-1], (0, 0))

@@ -1,0 +1,139 @@
+"""A mixed model's numbers: an assembly's design, with a kernel for its residual variance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._conditionals.chain import Chain
+from missreg._covariance.joint import Candidates, Joint
+from missreg._covariance.kernel import Kernel
+from missreg._covariance.marginal import Evaluation, Marginal
+from missreg._design.augmentation import Rows, gaps_in
+from missreg._estep.assembly import Assembly
+from missreg._types import Array
+
+
+class System:
+    """The parameters are the covariate links', the coefficients, and the kernel's.
+
+    The response is the least-squares residual over its SD, so that the kernel works near unit
+    scale. Rows of weight zero stand for subjects that have covariates but no response.
+    """
+
+    def __init__(
+        self, assembly: Assembly, subject: Array, kernel_for: Callable[[Array], Kernel]
+    ) -> None:
+        """`subject` numbers each row's subject. `kernel_for` is given the starting residuals."""
+        self.assembly, self.subject = assembly, subject
+        self.chain = Chain(assembly.chain.links[:-1], assembly.chain.strata)
+        self.k = k = len(assembly.columns)
+        self.coefficients = slice(self.chain.size, self.chain.size + k)
+        self.variances = slice(self.coefficients.stop, None)
+        self._pilot = assembly.start()
+        self._origin, self._unit = self._pilot[self.coefficients], np.exp(self._pilot[-1])
+        basis, triangle = assembly.outcome.basis, assembly.outcome.triangle
+        self._to_columns = np.column_stack(
+            [basis[:, :k], basis @ np.append(-self._origin, 1) / self._unit]
+        )
+        self.spread = triangle[k, k] * self._unit  # of the response, per unit of ours
+
+        table, expander = assembly.data.table, assembly.blocker.expander
+        self.answered = table.weights() > 0
+        cells = expander.cells(table)
+        values, rows = cells.values, expander.rows(expander.enumerate(cells))
+        self.candidates = self._candidates(rows) if self.chain.links else None
+        if self.candidates is None:
+            self.columns = rows.features.T @ self._to_columns
+        else:
+            self.columns = np.empty((self.answered.sum(), k + 1))
+            self.columns[self.candidates.rows] = self.candidates.columns[0]
+        self.kernel = kernel_for(self.columns[:, -1])
+
+        # What standardising each subject's observed continuous covariates took from its density.
+        self.covariate_shifts = np.zeros(subject.max() + 1)
+        for variable in assembly.design.variables[:-1]:
+            if not variable.categorical:
+                seen = np.unique(subject[~gaps_in(values[variable.code])])
+                spread = assembly.design.space.centre_and_spread(variable)[1]
+                self.covariate_shifts[seen] -= np.log(spread)
+
+    def problem(self, reml: bool, method: str) -> Marginal | Joint:
+        """With incomplete covariates it is always ML, from whose maximum REML is then defined."""
+        if self.candidates is None:
+            return Marginal(self.kernel, self.kernel, [self.columns], reml, method)
+        return Joint(self.chain, self.kernel, self.candidates, method)
+
+    def start(self) -> Array:
+        return np.concatenate(
+            [self._pilot[: self.chain.size], np.zeros(self.k), self.kernel.start()]
+        )
+
+    def llf_shift(self, reml: bool) -> float:
+        """What the internal scales took from the log-likelihood."""
+        columns = np.log(self.spread / np.diag(self.assembly.outcome.triangle)[: self.k]).sum()
+        response = -self.answered.sum() * np.log(self.spread)
+        return float(response + self.covariate_shifts.sum() + reml * columns)
+
+    @property
+    def combinations(self) -> Array:
+        """The derivative of the user's coefficients with respect to the parameters."""
+        own = self._unit * self.assembly.combinations[:, :-1]
+        return np.hstack([own, np.zeros((self.k, self.kernel.size))])
+
+    def components(self, params: Array) -> Array:
+        """The variance components on the user's scale, from the kernel's parameters."""
+        return self.spread**2 * self.kernel.components(params)
+
+    def as_chain(self, params: Array) -> Array:
+        """The assembly's parameters with these links and coefficients, and the pilot's variance."""
+        result = self._pilot.copy()
+        result[: self.chain.size] = params[: self.chain.size]
+        result[self.coefficients] = self._origin + self._unit * params[self.coefficients]
+        return result
+
+    def from_user(self, coefficients: Array) -> Array:
+        scale = self.assembly.chain.scale
+        user = scale.to_user(self._pilot)
+        user[self.coefficients] = coefficients
+        return (scale.from_user(user)[self.coefficients] - self._origin) / self._unit
+
+    def as_chain_covariance(self, covariance: Array) -> Array:
+        """The same for a covariance, which may leave out the kernel's parameters."""
+        size = self.coefficients.stop
+        scale = np.append(np.ones(self.chain.size), np.full(self.k, self._unit))
+        return np.pad(covariance[:size, :size] * scale * scale[:, None], (0, 1))
+
+    @staticmethod
+    def evaluation(expected: Any) -> Evaluation:
+        return expected if isinstance(expected, Evaluation) else expected.at
+
+    def _candidates(self, rows: Rows) -> Candidates:
+        layout = self.assembly.blocker.expander.layout
+        source = rows.origin if rows.owner is None else rows.origin[rows.owner]
+        within = np.arange(len(source)) - np.searchsorted(source, source)
+        # The rows of a subject lack the same categories, and so number their candidates alike.
+        unit = pd.factorize(self.subject[source] * (within.max() + 1) + within)[0]
+        first = np.unique(unit, return_index=True)[1]
+        base, missing, slopes = rows.features, rows.missing, rows.slopes
+        lacking, slot = missing.sum(axis=0), np.cumsum(missing, axis=0)
+        features = np.zeros((1 + lacking.max(), *base.shape))
+        features[0] = base
+        for j, feature in enumerate(layout.own):
+            features[slot[j, missing[j]], feature, np.flatnonzero(missing[j])] = 1.0
+        for (j, feature), slope in zip(layout.edges, slopes, strict=True):
+            features[slot[j, missing[j]], feature, np.flatnonzero(missing[j])] = slope[missing[j]]
+
+        answered = self.answered[source]
+        return Candidates(
+            self.subject[source[first]],
+            lacking[first],
+            np.zeros(len(first), int) if rows.stratum is None else rows.stratum[first],
+            features[:, :, first],
+            features[:, :, answered].transpose(0, 2, 1) @ self._to_columns,
+            (np.cumsum(self.answered) - 1)[source[answered]],
+            unit[answered],
+        )

@@ -1,0 +1,303 @@
+"""Read the columns that a model uses, and account for every value and row that changes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._data import text
+from missreg._data.column import Column, numpy_dtype, read_column
+from missreg._data.extremes import Extremes
+from missreg._data.parts import Parts
+from missreg._data.source import Piece, Source
+from missreg._data.table import COMPUTED, Table
+from missreg._errors import DataWarning, MissregError, listing, require_choice, warn
+from missreg._types import Array
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read."""
+
+    names: list[str]
+    wrapped: Collection[str] = ()  # columns that the user has declared categorical
+    optional: Collection[str] = ()  # columns whose gaps `missing` does not concern
+    na_values: dict[str, list[Any]] = field(default_factory=dict)
+    missing: str = "ml"
+    subset: str | None = None
+    weight: str | None = None
+    keys: Collection[str] = ()  # columns that only label groups, so that no value is suspect
+    keep_empty: bool = False
+    # Chooses the columns whose text a formula needs, from the rows as they are and their censuses.
+    as_text: Callable[[Parts[Table], Mapping[str, text.Census]], set[str]] | None = None
+
+
+def gap_codes(
+    na_values: Any, source: Source, names: list[str], keys: Collection[str]
+) -> dict[str, list[Any]]:
+    """The `na_values` option as a list of codes for each column."""
+    if na_values is None:
+        return {}
+    if not isinstance(na_values, Mapping):
+        na_values = {name: na_values for name in names if name not in keys}
+    for name in na_values:
+        source.require(str(name), " for na_values")
+    lists = {str(k): list(v) if pd.api.types.is_list_like(v) else [v] for k, v in na_values.items()}
+    return {name: codes for name, codes in lists.items() if name in names}
+
+
+def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
+    """The clean table, and notes for the summary on all that was changed or left out."""
+    require_choice("missing", request.missing, ["ml", "drop", "raise"])
+    choose_text = request.as_text
+    request = replace(request, as_text=None)  # the rest travels with each piece
+    extra = [name for name in (request.subset, request.weight) if name]
+    raw = source.pieces(request.names + extra).map(partial(_read_piece, request))
+    counts, censuses = raw.total(_take_census)
+    notes = [
+        f"{name}: {counts[name]:,} values listed in na_values were read as missing."
+        for name in request.na_values
+        if counts[name]
+    ]
+    kept = choose_text(raw.map(itemgetter(0)), censuses) if choose_text else set()
+    numeric = {
+        name
+        for name, census in censuses.items()
+        if name not in kept and census.holds_numbers(name, name in request.wrapped)
+    }
+    for name, census in censuses.items():
+        notes += _text_notes(name, census, name in numeric)
+    blanks = {name for name, census in censuses.items() if census.count("blank")} - numeric
+
+    keep_whole = choose_text is not None and raw.in_memory
+    settled = raw.map(partial(_settle, request, numeric, blanks, keep_whole))
+    left_out, extremes, rows = settled.total(_inspect)
+    notes += [f"Left out {_rows(count)} {why}." for why, count in left_out.items() if count]
+    if not rows:
+        raise MissregError(" ".join(["No rows are left to fit.", *notes]))
+    for name, ends in extremes.items():
+        notes += [] if name in request.keys else _check_extremes(name, ends)
+    return settled.map(itemgetter(0)), notes
+
+
+def read_columns(
+    source: Source,
+    columns: Any,
+    na_values: Any,
+    lenient: bool = False,
+    keep_empty: bool = True,
+    *,
+    labels: bool = False,
+    subset: Any = None,
+    freq_weights: Any = None,
+    missing: str = "ml",
+) -> tuple[Parts[Table], list[str], list[str]]:
+    """Read some or all columns, with no formula. Returns the table, their names, and the notes.
+
+    `lenient` takes every column as it comes, for work that only asks where the gaps are. `labels`
+    says that they are categories.
+    """
+    weight = None if freq_weights is None else source.per_row("freq_weights", freq_weights)
+    mask = None if subset is None else source.row_filter(subset)
+    if columns is None:
+        columns = [name for name in source.names if name not in (weight, mask)]
+    names = list(dict.fromkeys(map(str, [columns] if isinstance(columns, str) else columns)))
+    if not names:
+        raise MissregError("There are no columns to read.")
+    codes, wrapped = gap_codes(na_values, source, names, ()), names if lenient or labels else ()
+    request = Request(
+        names, wrapped, (), codes, missing, mask, weight, names if lenient else (), keep_empty
+    )
+    tables, notes = read(source, request)
+    return checked_weights(tables, "freq_weights") if weight else tables, names, notes
+
+
+def read_like(
+    source: Source, numeric: Mapping[str, bool], na_values: dict[str, list[Any]]
+) -> Table:
+    """Read new rows as the fitted table was read, and keep every one of them."""
+    if source.lazy:
+        raise MissregError("New rows must be in memory. Use map_partitions on a Dask frame.")
+    names = [name for name in numeric if not name.endswith(COMPUTED)]
+    request = Request(names, na_values=na_values)
+    table = _read_piece(request, source.pieces(names).items[0])[0]
+    for name, column in table.columns.items():
+        if numeric[name]:
+            table.columns[name] = column = text.to_numbers(column, name)
+            _refuse_infinities(name, Extremes.of(column.values))
+        elif text.is_text(column):
+            table.columns[name] = text.without_blanks(column)
+    return table
+
+
+def read_labels(source: Source, name: str, tables: Parts[Table]) -> Parts[Column]:
+    """A grouping column, at the rows that `tables` kept."""
+
+    def labels(table: Table, piece: Piece) -> Column:
+        column = read_column(piece[1][name], name)
+        column = text.without_blanks(column) if text.is_text(column) else column
+        if column.labels is None:
+            column = Column(*pd.factorize(pd.Series(column.values)))
+        column = column if table.places is None else column.take(table.places)
+        if column.missing.any():
+            raise MissregError(
+                f"The group label {name.rstrip('=')!r} is missing in "
+                f"{_rows(column.missing.sum())}. Fill it in, or leave those rows out."
+            )
+        return column
+
+    return tables.map(labels, source.pieces([name]))
+
+
+def checked_weights(tables: Parts[Table], weighting: str) -> Parts[Table]:
+    total, rows, fractional = tables.total(
+        lambda t: (t.weights().sum(), len(t), np.count_nonzero(t.weights() % 1))
+    )
+    if weighting == "sampling_weights":  # their scale means nothing, so give them mean 1
+        return tables.map(partial(_reweighted, rows / total))
+    if fractional:
+        raise MissregError(
+            f"freq_weights count rows, but {fractional:,} of them are not whole numbers. For "
+            "survey or inverse-probability weights, use sampling_weights."
+        )
+    return tables
+
+
+def _reweighted(factor: float, table: Table) -> Table:
+    return replace(table, weight=table.weights() * factor)
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'' if count == 1 else 's'}"
+
+
+def _read_piece(request: Request, piece: Piece) -> tuple[Table, dict[str, int]]:
+    index, series = piece
+    table = Table({name: read_column(series[name], name) for name in request.names}, index)
+    if request.weight:
+        table = replace(table, weight=_numbers(series[request.weight], request.weight))
+    if request.subset:
+        mask = series[request.subset]
+        if mask.isna().any() or not mask.isin([True, False]).all():
+            raise MissregError("subset must be True or False in every row, with no gaps.")
+        table = table.where(mask.to_numpy(bool))
+    counts = {}
+    for name in set(request.na_values) & set(request.names):
+        before = table.columns[name]
+        single = numpy_dtype(series[name].dtype) == np.float32
+        table.columns[name] = text.without_codes(before, request.na_values[name], single)
+        counts[name] = int(table.columns[name].missing.sum() - before.missing.sum())
+    return table, counts
+
+
+def _numbers(series: pd.Series, name: str) -> Array:
+    if pd.api.types.is_bool_dtype(series.dtype):
+        series = series.astype("Float64")
+    return text.to_numbers(read_column(series, name), name).values
+
+
+def _take_census(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any]]:
+    columns = pair[0].columns
+    return pair[1], {name: text.Census.of(c) for name, c in columns.items() if text.is_text(c)}
+
+
+def _text_notes(name: str, census: text.Census, numeric: bool) -> list[str]:
+    gaps = ("blank", "marker") if numeric else ("blank",)
+    changes = []
+    if numeric and census.count("digits", "padded"):
+        changes.append("text was read as numbers")
+    if census.count(*gaps):
+        changes.append(
+            f"{listing(census.show(*gaps))} was read as missing ({census.count(*gaps):,})"
+        )
+    notes = [f"{name}: {', and '.join(changes)}."] if changes else []
+    if not numeric and census.count("marker"):
+        markers = census.show("marker")
+        message = (
+            f"Column {name!r} has the label {listing(markers)}, which is kept as a category. If "
+            f"it marks a gap, pass na_values={{{name!r}: {markers!r}}}. If it is a real label, "
+            "give the column a categorical dtype."
+        )
+        notes.append(warn(message, DataWarning))
+    return notes
+
+
+def _settle(
+    request: Request, numeric: set[str], blanks: set[str], keep_whole: bool, pair: tuple[Table, Any]
+) -> tuple[Table, dict[str, int]]:
+    """Apply the whole table's reading rules to one piece, and choose its rows."""
+    table = pair[0]
+    table = table.with_columns(
+        {name: text.to_numbers(table.columns[name], name) for name in numeric}
+        | {name: text.without_blanks(table.columns[name]) for name in blanks}
+    )
+    whole = table if keep_whole else None
+    left_out = {}
+
+    def leave_out(rows: Array, why: str) -> Table:
+        left_out[why] = int(np.count_nonzero(rows))
+        return table.where(~rows)
+
+    # An empty row must go first, or it would make every column look incomplete.
+    empty = np.full(len(table), not request.keep_empty)
+    for column in table.columns.values():
+        empty &= column.missing
+    blank = table.where(empty) if empty.any() and request.missing == "ml" else None
+    table = leave_out(empty, "with no value in any column of the model")
+    required = [name for name in request.names if name not in request.optional]
+    if request.missing == "drop":
+        table = leave_out(~table.observed(required), "with gaps, as missing='drop' asks")
+    elif request.missing == "raise":
+        gappy = [name for name in required if empty.any() or table.columns[name].missing.any()]
+        if gappy:
+            raise MissregError(
+                f"There are gaps in {listing(gappy)}, and missing='raise'. Use missing='ml' to "
+                "keep the incomplete rows."
+            )
+    if table.weight is not None:
+        bad = ~(np.isfinite(table.weight) & (table.weight >= 0))
+        if bad.any():
+            raise MissregError(
+                f"The weights {str(request.weight).rstrip('=')!r} are missing, negative or "
+                f"infinite in {_rows(bad.sum())}. Give every row a weight of zero or more."
+            )
+        table = leave_out(table.weight == 0, "with weight zero")
+    return replace(table, empty=blank, whole=whole), left_out
+
+
+def _inspect(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any], int]:
+    table, left_out = pair
+    ends = {name: Extremes.of(c.values) for name, c in table.columns.items() if c.labels is None}
+    return left_out, ends, len(table)
+
+
+def _refuse_infinities(name: str, ends: Extremes) -> None:
+    if ends.infinite:
+        raise MissregError(
+            f"Column {name!r} has infinite values. Correct them, or, if they mark gaps, pass "
+            f"na_values={{{name!r}: [np.inf, -np.inf]}}."
+        )
+
+
+def _check_extremes(name: str, ends: Extremes) -> list[str]:
+    _refuse_infinities(name, ends)
+    size = max(abs(ends.low), abs(ends.high))
+    if 1e140 < size < np.inf or 0 < size < 1e-140:
+        raise MissregError(
+            f"Column {name!r} has values of size {size:.0e}, whose squares are out of the range "
+            "of floating point. Change its units."
+        )
+    if not (codes := ends.suspects()):
+        return []
+    message = (
+        f"Column {name!r} has {listing(codes)}, far from its other values ({ends.low:g} to "
+        f"{ends.high:g}). It is used as data. If it is a code for a gap, pass "
+        f"na_values={{{name!r}: {codes}}}."
+    )
+    return [warn(message, DataWarning)]

@@ -1,0 +1,69 @@
+"""Rows that belong to subjects: their labels, and the columns that are constant within them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._data.column import Column, plain, sort_labels
+from missreg._data.table import Table
+from missreg._types import Array
+
+
+def sorted_codes(column: Column) -> tuple[Array, list[Any]]:
+    """Codes into the labels that occur, in the dtype's order or else sorted; -1 for a gap."""
+    if column.labels is None:
+        codes, found = pd.factorize(column.values, sort=True)
+        return codes, [plain(value) for value in found.tolist()]
+    used = [plain(label) for label in column.labels[column.label_counts() > 0].tolist()]
+    levels = used if column.declared else list(sort_labels(used))
+    return column.codes(levels, ""), levels
+
+
+def group_codes(table: Table, names: Sequence[str]) -> tuple[Array, list[Any]]:
+    """The same for the combinations of some columns. Their labels are tuples."""
+    parts = [sorted_codes(table.columns[name]) for name in names]
+    if len(parts) == 1:
+        return parts[0]
+    known, codes = table.observed(names), np.full(len(table), -1)
+    keys = np.ravel_multi_index([c[known] for c, _ in parts], [len(levels) for _, levels in parts])
+    _, first, codes[known] = np.unique(keys, return_index=True, return_inverse=True)
+    labels = ([levels[i] for i in own[known][first]] for own, levels in parts)
+    return codes, list(zip(*labels, strict=True))
+
+
+def naturally_ordered(column: Column) -> Column:
+    """Text labels in the order of their numbers, V2 before V10, unless the dtype gives one."""
+    if column.labels is None or column.declared or column.labels.inferred_type != "string":
+        return column
+
+    def key(label: str) -> tuple[list[Any], str]:
+        parts = re.split(r"((?:(?<![^\s(=])-)?\d+(?:\.\d+)?)", label)
+        return [float(part) if i % 2 else part.casefold() for i, part in enumerate(parts)], label
+
+    levels = sorted(column.labels, key=key)
+    return Column(column.codes(levels, ""), pd.Index(levels, dtype=object), declared=True)
+
+
+def subject_values(column: Column, subject: Array, count: int) -> Array | None:
+    """Each subject's one observed value, or a gap. None if the column varies within a subject."""
+    seen = ~column.missing & (subject >= 0)
+    values = np.full(count, np.nan if column.labels is None else -1)
+    values[subject[seen]] = column.values[seen]
+    return values if (values[subject[seen]] == column.values[seen]).all() else None
+
+
+def concatenate(first: Table, second: Table) -> Table:
+    """Two selections from one table, the second marked by weight zero."""
+    columns = {
+        name: replace(column, values=np.concatenate([column.values, second.columns[name].values]))
+        for name, column in first.columns.items()
+    }
+    places = [first.positions(), second.positions()]
+    weight = np.append(np.ones(len(first)), np.zeros(len(second)))
+    return Table(columns, first.index.append(second.index), np.concatenate(places), weight)

@@ -1,0 +1,162 @@
+"""What the pattern of gaps alone says: counts, sizes, and coefficients that it leaves open."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from missreg._data.column import Column
+from missreg._data.parts import add
+from missreg._data.summary import Spread
+from missreg._data.table import Table
+from missreg._design.augmentation import Values, gaps_in, source_values
+from missreg._design.empty_cells import EmptyCells
+from missreg._design.features import Sources
+from missreg._errors import MissregError, listing
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Term, term_name
+from missreg._spec.rules import LinkSpec, parents
+from missreg._spec.variables import Variable
+from missreg._types import Array
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Counts over a table. Those of its pieces add up."""
+
+    rows: Array  # all, with some modelled variable, and with every one
+    weights: Array  # the same three, weighted
+    observed: Array  # weight of the rows that have each variable
+    together: Array  # whether each pair of variables shares a row
+    cells: dict[str, Array]  # for each term, whether its cells occur beside the response
+    spreads: dict[str, Spread]
+    shapes: dict[str, Array]  # of the modelled reals: sums of powers 0 to 4, from a few rows
+    samples: dict[str, list[Array]]  # a few rows of each numeric covariate of a non-normal response
+
+    def __add__(self, other: Coverage) -> Coverage:
+        return Coverage(
+            self.rows + other.rows,
+            self.weights + other.weights,
+            self.observed + other.observed,
+            self.together | other.together,
+            add(self.cells, other.cells),
+            add(self.spreads, other.spreads),
+            add(self.shapes, other.shapes),
+            add(self.samples, other.samples),
+        )
+
+
+def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | None:
+    if not len(table):
+        return None
+    values: Values = {}
+    spreads, shapes, samples = {}, {}, {}
+    for key, source in sources.all.items():
+        columns = [_evaluate(expression, sources, table) for expression in source.expressions]
+        values[key] = source_values(source, columns)
+        if source.levels is None:
+            seen = values[key][~columns[0].missing] if columns[0].missing.any() else values[key]
+            width = sum(sources.surveys[e.code].width for e in source.expressions)
+            spreads[key] = Spread.of(seen.reshape(-1, width))
+            if outcome.family is not None and key != outcome.variables[0].code:
+                samples[key] = [seen.reshape(-1, width)[:: 1 + len(seen) // 200].copy()]
+            if key in sources.variables and len(seen):
+                few = seen[:: 1 + len(seen) // 2000]
+                shapes[key] = np.vander(few - few.mean(), 5, increasing=True).sum(axis=0)
+
+    variables = list(sources.variables.values())
+    seen = ~np.array([gaps_in(values[variable.code]) for variable in variables])
+    kinds = np.array([np.ones(len(table), dtype=bool), seen.any(axis=0), seen.all(axis=0)])
+    together = np.ones((len(seen), len(seen)), dtype=bool)
+    if not kinds[2].any():
+        together = seen.astype(np.float32) @ seen.T.astype(np.float32) > 0
+
+    def total(masks: Array) -> Array:
+        if table.weight is None:
+            return np.array([np.count_nonzero(mask) for mask in masks], dtype=float)
+        return np.array([table.weight[mask].sum() for mask in masks])
+
+    cells = {term_name(t): _cells_seen(t, outcome, sources, values, table) for t in outcome.terms}
+    return Coverage(
+        np.count_nonzero(kinds, axis=1),
+        total(kinds),
+        total(seen),
+        together,
+        {name: found for name, found in cells.items() if found is not None},
+        spreads,
+        shapes,
+        samples,
+    )
+
+
+def _evaluate(expression: Expression, sources: Sources, table: Table) -> Column:
+    variable = sources.variables.get(expression.code)
+    if variable is not None and variable.origin is not None:
+        name = expression.columns[0]
+        if (table.columns[name].values <= variable.origin).any():
+            raise MissregError(
+                f"{name!r} is under a log or root as well as in another form, so its missing "
+                f"values are modelled as log-normal above {variable.origin:g}; but some observed "
+                "values are not above it. Shift it inside the transform, as in "
+                f"np.sqrt({name} + 1)."
+            )
+    return expression.evaluate(table)
+
+
+def _cells_seen(
+    term: Term, outcome: LinkSpec, sources: Sources, values: Values, table: Table
+) -> Array | None:
+    coded = _coded(term, sources)
+    if not coded:
+        return None
+    expressions = [f.expression for f in term] + [v.expression for v in outcome.variables]
+    rows = table.observed({name for expression in expressions for name in expression.columns})
+    sizes = [len(sources.all[key].levels or ()) for key in coded.values()]
+    cell = np.ravel_multi_index([values[key][rows] for key in coded.values()], sizes)
+    return np.bincount(cell, minlength=prod(sizes)) > 0
+
+
+def _coded(term: Term, sources: Sources) -> Mapping[str, str]:
+    """The source of each factor that is coded by contrasts, by its label."""
+    coded = (factor for factor in term if isinstance(sources.shape(factor), tuple))
+    return {factor.expression.label: sources.of(factor).key for factor in coded}
+
+
+def check_seen(
+    coverage: Coverage, specs: Sequence[LinkSpec], sources: Sources, empty_cells: EmptyCells
+) -> None:
+    """Refuse coefficients that only the shape of a distribution could identify."""
+    (outcome,) = (spec for spec in specs if spec.role == "response")
+    for term in outcome.terms:
+        seen = coverage.cells.get(term_name(term))
+        if seen is not None and not seen.all():
+            seen = seen | empty_cells.of_levels(term)  # no missing value is to blame for these
+        if seen is not None and not seen.all():
+            coded = _coded(term, sources)
+            cell = list(product(*(sources.all[k].levels or () for k in coded.values())))
+            where = ", ".join(
+                f"{n} = {v!r}" for n, v in zip(coded, cell[seen.argmin()], strict=True)
+            )
+            needs = [f.expression.label for f in term if f.expression.label not in coded]
+            raise MissregError(
+                f"The term {term_name(term)} is not identified: no row with {where} has "
+                f"{listing([*needs, *(v.name for v in outcome.variables)])} observed. Merge that "
+                "level with another, or simplify the term."
+            )
+
+    variables = list(sources.variables.values())
+    stated = {v for spec in specs if spec.role == "stated" for v in spec.variables}
+    used: list[Variable] = parents(outcome.factors, variables) + outcome.variables
+    for i, j in np.argwhere(~coverage.together):
+        pair = {variables[i], variables[j]}
+        # A stated link may rule out their association, and then the information decides.
+        if pair <= set(used) and (not pair & stated or pair & set(outcome.variables)):
+            raise MissregError(
+                f"{variables[i].name!r} and {variables[j].name!r} are never observed together, so "
+                "their association, and the coefficients that rest on it, are not identified. "
+                "Take one of them out of the formula, or add rows that have both."
+            )

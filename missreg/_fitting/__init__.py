@@ -1,0 +1,1 @@
+"""Maximise a likelihood, judge the maximum, and estimate the covariance."""

@@ -1,0 +1,43 @@
+"""Refuse a fit whose likelihood is flat in a direction that the coefficients depend on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from missreg._design.estimability import Estimability
+from missreg._errors import MissregError, listing
+from missreg._estep.assembly import Assembly
+from missreg._optimize.information import Curvature
+from missreg._types import Array
+
+
+def estimable_parts(assembly: Assembly, estimability: Estimability) -> tuple[Array, list[str]]:
+    """`combinations` and their names, with each coefficient cut down to its estimable part."""
+    if not estimability.is_separated:
+        return assembly.combinations, assembly.columns
+    basis, sizes = estimability.undetermined, estimability.sizes
+    projection = np.eye(len(basis)) - basis @ basis.T
+    keep = np.diag(projection) > 1e-8
+    functions = (projection[keep] * sizes)[:, estimability.fitted]
+    return functions @ assembly.combinations, np.array(assembly.coding.names)[keep].tolist()
+
+
+def unidentified(curvature: Curvature, combinations: Array) -> Array:
+    """Which combinations move along a direction in which the likelihood does not."""
+    errors = np.sqrt(np.diag(curvature.complete_covariance(combinations)))
+    flat = np.linalg.norm(combinations @ curvature.unidentified(), axis=1) > 1e-3 * errors
+    drift = np.linalg.norm(combinations @ curvature.boundary(), axis=1)
+    return flat | (drift > 1e-3 * np.linalg.norm(combinations, axis=1))
+
+
+def require_identified(curvature: Curvature, combinations: Array, names: Sequence[str]) -> None:
+    """Refuse coefficients that move along a direction in which the likelihood does not."""
+    if (flat := unidentified(curvature, combinations)).any():
+        raise MissregError(
+            f"The coefficients of {listing(np.array(names)[flat].tolist())} are not identified: "
+            "the likelihood is flat as they change. The terms are collinear in the rows that have "
+            "the response, or their variables are too seldom observed together. Remove one of "
+            "them, or take the log of one that spans many orders of magnitude."
+        )

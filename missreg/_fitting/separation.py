@@ -1,0 +1,254 @@
+"""Separation: responses that the terms predict perfectly, so that coefficients are infinite.
+
+The likelihood then has a supremum but no maximum. In the limit the separated rows have probability
+one and add nothing, and the other rows determine every function of the coefficients that they can
+see. The fit stands for that limit by a point so far out that the difference is rounding error.
+
+Whether rows are separated is a question about their design, which `recession` answers. A family
+takes part by saying to which side each row is open, in `Family.open_side`.
+
+With missing values there are two cases:
+
+- A *certain* separation holds whatever the missing continuous values are. A row that lacks a
+  category counts once for each category to which the fit gives any probability.
+- If only the rows that have their values are separated, the others may still hold the maximum at a
+  finite point. That counts as separation only when the fit has found no such maximum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import numpy as np
+
+from missreg._conditionals.chain import Density
+from missreg._conditionals.outcome import OutcomeLink
+from missreg._data.parts import Parts
+from missreg._design.estimability import TOLERANCE, Estimability, on_face, project_on_cone
+from missreg._errors import MissregError, listing
+from missreg._estep.assembly import Assembly
+from missreg._estep.blocks import Block
+from missreg._estep.conditioning import condition
+from missreg._estep.row_problem import ChainProblem
+from missreg._fitting.recession import Constraints, find_recession, moves, span_of, unit_rows
+from missreg._optimize.loop import Solution
+from missreg._types import Array
+
+IMPOSSIBLE = 1e-6  # a completion of a row that is less probable than this is ruled out
+FAR = 25.0  # widths past its shoulder at which a row's likelihood is one, to rounding
+MOST_RAYS = 300
+
+
+@dataclass(frozen=True)
+class FittedRows(Constraints):
+    """The constraints of one piece, with where each row came from and how far out it is."""
+
+    origin: Array  # in the piece of the table
+    depth: Array  # of the predictor past the row's shoulder, in widths
+    speed: Array  # widths per unit of movement along the row
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The separated rows of a fit. Vectors are in the response's k internal coefficients."""
+
+    pieces: Parts[FittedRows]
+    recession: Array  # (k, r): the span of the directions of recession
+    direction: Array  # one of them, which separates all the rows that any does
+    undetermined: Array  # (k, q): what the other rows do not see
+
+    def table_rows(self) -> Parts[Array]:
+        """For each piece of the table, the rows that are separated however they are completed."""
+
+        def own(piece: FittedRows) -> Array:
+            separated = piece.moving(self.recession)
+            return np.setdiff1d(piece.origin[separated], piece.origin[~separated])
+
+        return self.pieces.map(own)
+
+    def depths(self) -> tuple[float, float]:
+        """How far past its shoulder the fit has the nearest separated row, and the farthest."""
+
+        def own(piece: FittedRows) -> list[float]:
+            depth = piece.depth[piece.moving(self.recession)]
+            return [depth.min(), depth.max()] if len(depth) else []
+
+        ends = self.pieces.total(own)
+        return min(ends), max(ends)
+
+    def step_to_limit(self) -> Array:
+        """The move along `direction` that takes every separated row `FAR` past its shoulder."""
+
+        def own(piece: FittedRows) -> list[float]:
+            separated = piece.moving(self.recession)
+            rate = piece.speed[separated] * (piece.rows[separated] @ self.direction)
+            return [((FAR - piece.depth[separated]) / rate).max(initial=0.0)]
+
+        return max(self.pieces.total(own)) * self.direction
+
+    def rays(self) -> Array:
+        """Separated rows, (r, q) in `undetermined`, of which all the others are combinations."""
+        rays = self.pieces.total(self._extreme_rows)
+        lines, rows = np.vstack(rays[::2]), np.vstack(rays[1::2])
+        return _extreme_rays(rows, lines, self.direction @ self.undetermined)
+
+    def _extreme_rows(self, piece: FittedRows) -> list[Array]:
+        separated, space = piece.moving(self.recession), self.undetermined
+        # A missing value may lie on either side of its centre.
+        slopes = piece.slopes[np.isin(piece.slope_pattern, piece.pattern[separated])]
+        slopes = np.unique(unit_rows(slopes[moves(slopes, space)] @ space), axis=0)
+        lines, rows = np.vstack([slopes, -slopes]), unit_rows(piece.rows[separated] @ space)
+        return [lines, _extreme_rays(rows, lines, self.direction @ space)[len(lines) :]]
+
+
+def _extreme_rays(rows: Array, lines: Array, inward: Array) -> Array:
+    """The `lines`, then those `rows` that generate the same cone as all; rows @ inward > 0.
+
+    Past `MOST_RAYS` the cone is left too small, which turns some infinite limits into NaN.
+    """
+    rays = lines
+    while len(rows) and len(rays) < MOST_RAYS:
+        face, outward = project_on_cone(rays, rows[0]) if len(rays) else (rays, rows[0])
+        if np.linalg.norm(outward) > 10 * TOLERANCE:
+            farthest = np.argmax(rows @ outward / (rows @ inward))
+            rays = np.vstack([rays, rows[farthest]])
+            rows = np.delete(rows, farthest, axis=0)
+        else:
+            rows = rows[1:][~on_face(face, rows[1:])]
+    return rays
+
+
+def gives_cause(assembly: Assembly, solution: Solution, tol: float) -> bool:
+    """Whether to look for separation, as no ordinary fit needs to.
+
+    Along a direction of recession the information is about the squared distance from the supremum,
+    in standard errors. So a fit that has converged with more than that is not separated.
+    """
+    ((link, span),), point = assembly.chain.outcomes, solution.point
+    sums, k = point.expected.derivatives[-1], len(link.predictors)
+    information = link.information(point.params[span], sums)[0][:k, :k]
+    least = max(1e-4, 100 * tol**2, 1e-11 * point.expected.rows)
+    return not solution.converged or np.linalg.eigvalsh(information)[0] < least
+
+
+def find_separation(
+    assembly: Assembly, problem: ChainProblem, params: Array, certain: bool = True
+) -> Separation | None:
+    """The separated rows, or None. `params` only say which completions are possible."""
+    ((link, _),), density = assembly.chain.outcomes, assembly.chain.density(params, problem.order)
+    pieces = problem.sample.at(params).map(partial(_fitted_rows, link, density)).keep()
+    found = find_recession(pieces, len(link.predictors), certain)
+    if found is None:
+        return None
+    recession, direction = found
+    unseen = recession
+    if certain:
+        rest = span_of(pieces, lambda piece: piece.with_slopes(~piece.moving(recession)))
+        unseen = rest.split(np.eye(len(direction)))[1]
+    # What the separated rows do not see either is collinearity, and is left to be refused as such.
+    separated = span_of(pieces, lambda piece: piece.with_slopes(piece.moving(recession)))
+    separation = Separation(pieces, recession, direction, separated.split(unseen)[0])
+    if not certain:
+        nearest, farthest = separation.depths()
+        if nearest < 0 or farthest < FAR:  # the fit is not heading that way
+            return None
+    if separation.undetermined.shape[1] == len(direction):
+        raise _nothing_left(link, direction)
+    return separation
+
+
+def estimability_of(assembly: Assembly, separation: Separation | None) -> Estimability:
+    """What empty cells and separation together leave undetermined, on the user's scale."""
+    cells = assembly.estimability
+    if separation is None:
+        return cells
+    to_user = assembly.combinations[:, assembly.coefficients]
+    directions = cells.widen((to_user @ separation.undetermined).T).T
+    both = Estimability.of(cells.fitted, cells.sizes, np.hstack([cells.directions, directions]))
+    # A row is zero on the empty cells' directions, and is its ray on the others.
+    spanning = np.hstack([cells.directions, directions]) * cells.sizes[:, None]
+    on_spanning = np.pad(separation.rays(), ((0, 0), (cells.empty, 0)))
+    rays = np.linalg.solve((both.undetermined.T @ spanning).T, on_spanning.T).T
+    escape = to_user @ separation.direction
+    return replace(both, empty=cells.empty, rays=unit_rows(rays), escape=escape)
+
+
+def _nothing_left(link: OutcomeLink, direction: Array) -> MissregError:
+    size = np.abs(direction) * (np.array(link.predictors) != "Intercept")
+    names = np.array(link.predictors)[size >= size.max() / 4].tolist()
+    return MissregError(
+        f"There is complete separation in {listing(names)}: every value of {link.variable!r} is "
+        "predicted perfectly, so nothing is left to estimate. Check that no covariate is made "
+        "from the response, or use fewer terms."
+    )
+
+
+def _fitted_rows(link: OutcomeLink, density: Density, blocks: list[Block]) -> FittedRows:
+    """The possible completions of the rows that have a response, over one piece's blocks."""
+    k, none = len(link.predictors), np.empty(0, dtype=int)
+    empty = FittedRows(
+        np.empty((0, k)), none > 0, none, none, np.empty((0, k)), none, none, none, none
+    )
+    with np.errstate(all="ignore"):
+        return reduce(_join, (_block_rows(link, density, block) for block in blocks), empty)
+
+
+def _join(first: FittedRows, second: FittedRows) -> FittedRows:
+    shift = max(first.pattern.max(initial=0), first.slope_pattern.max(initial=0)) + 1
+    second = replace(
+        second, pattern=second.pattern + shift, slope_pattern=second.slope_pattern + shift
+    )
+    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+    return FittedRows(*map(np.concatenate, pairs))
+
+
+def _block_rows(link: OutcomeLink, density: Density, block: Block) -> FittedRows:
+    posterior, predictor = condition(block, density), density.predictor
+    assert predictor is not None and posterior.tilt is not None
+    assert block.outcome is not None and block.origin is not None
+    lower, upper, offset = block.outcome
+    keep = ~np.isnan(lower)
+    if posterior.share is not None:
+        keep &= posterior.share > IMPOSSIBLE
+
+    side = link.family.open_side(lower, upper)
+    shoulder, width = link.family.shoulder(lower, upper, predictor.log_sd)
+    design = link.unit * block.features.T @ link.basis
+    length = np.linalg.norm(design, axis=1)
+    rows = unit_rows(design) * np.where(side == 0, 1, side)[:, None]
+    residuals = side * posterior.weight * posterior.tilt.expect(posterior.tilt.terms[1]) * length
+    depth = side * (predictor.coefficients @ posterior.mean + offset - shoulder) / width
+    origin = block.origin if block.owner is None else block.origin[block.owner]
+    pattern, slopes, slope_pattern = _slopes(link, block)
+    used = np.isin(slope_pattern, pattern[keep])
+    return FittedRows(
+        rows[keep],
+        side[keep] != 0,
+        residuals[keep],
+        pattern[keep],
+        unit_rows(slopes[used]),
+        slope_pattern[used],
+        origin[keep],
+        depth[keep],
+        (length / width)[keep],
+    )
+
+
+def _slopes(link: OutcomeLink, block: Block) -> tuple[Array, Array, Array]:
+    """`pattern`, `slopes` and `slope_pattern` of `Constraints`. Pattern 0 lacks nothing."""
+    k, count = len(link.predictors), 1
+    pattern = np.zeros(len(block.weight), dtype=int)
+    slopes, owners = [np.empty((0, k))], [np.empty(0, dtype=int)]
+    for batch in block.batches:
+        numbers = count + np.arange(len(batch.counts))
+        pattern[batch.rows] = np.repeat(numbers, batch.counts)
+        own = link.basis[batch.slots]  # (features that move, groups, k)
+        if batch.loading is not None:
+            own = np.einsum("smg,sgk->mgk", batch.loading, own)
+        slopes.append(own.reshape(-1, k))
+        owners.append(np.tile(numbers, len(own)))
+        count += len(numbers)
+    stacked = np.vstack(slopes)
+    reaches = np.linalg.norm(stacked, axis=1) > 1e-12  # an auxiliary, say, does not
+    return pattern, stacked[reaches], np.concatenate(owners)[reaches]

@@ -1,0 +1,1 @@
+"""The saved format, and a frozen reader for each older one."""

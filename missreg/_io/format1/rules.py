@@ -1,0 +1,187 @@
+"""The conditionals that format 1 inferred from a formula and its options."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from itertools import combinations, groupby
+
+from missreg._data.summary import Survey
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor, Term
+from missreg._spec.rules import LinkSpec
+from missreg._spec.variables import Statement, Surveys, Variable, column_survey
+
+INTERCEPT: Term = ()
+
+
+def row_chain(
+    statement: Statement, surveys: Surveys, response: LinkSpec, extra: Sequence[Term] = ()
+) -> list[LinkSpec]:
+    """Covariates, then the response, then auxiliaries with any `extra` terms."""
+    auxiliaries = []
+    for factor in statement.auxiliary:
+        survey = surveys[factor.expression.code]
+        categorical = factor.wrapped or _looks_categorical(survey)
+        levels = survey.levels if categorical else None
+        auxiliaries.append(Variable(factor.expression, levels, survey.gaps))
+    chain = [*_covariate_chain(statement, surveys), response]
+    terms = [INTERCEPT, *response.terms, response.variables[0].main_effect, *extra]
+    for categorical, run in groupby(auxiliaries, lambda variable: variable.categorical):
+        for group in [[variable] for variable in run] if categorical else [list(run)]:
+            chain.append(LinkSpec(group, terms, "auxiliary"))
+            terms = terms + [variable.main_effect for variable in group]
+    return chain
+
+
+def subject_chain(
+    statement: Statement, surveys: Surveys, constant: Collection[str]
+) -> list[LinkSpec]:
+    """The same rules, applied to the formula's part in the columns that are `constant`."""
+    formula = statement.formula
+    terms = [term for term in formula.terms if _columns(term).issubset(constant)]
+    covered = set().union(*(_columns(term) for term in terms if _complete(term, surveys)))
+    for factor in [factor for term in formula.terms if term not in terms for factor in term]:
+        names = [name for name in factor.expression.columns if name in constant]
+        whole = len(names) == len(factor.expression.columns)
+        for part in [(factor,)] if whole else map(_column_term, names):
+            if part not in terms and not (_complete(part, surveys) and _columns(part) <= covered):
+                terms.append(part)
+    reduced = replace(statement, formula=replace(formula, terms=terms))
+    response = Variable(formula.response.expression, None, 0)
+    return [*_covariate_chain(reduced, surveys), LinkSpec([response], formula.terms, "response")]
+
+
+def _looks_categorical(survey: Survey) -> bool:
+    if survey.labelled or survey.values is None:
+        return survey.labelled
+    whole = all(isinstance(value, int) for value in survey.values)
+    return len(survey.values) == 2 or (len(survey.values) == 3 and whole)
+
+
+def _columns(term: Term) -> set[str]:
+    return {name for factor in term for name in factor.expression.columns}
+
+
+def _column_term(name: str) -> Term:
+    return (Factor(name, Expression.of_column(name)),)
+
+
+def _complete(term: Term, surveys: Surveys) -> bool:
+    return not any(column_survey(surveys, name).gaps for name in _columns(term))
+
+
+def _modelled_covariates(statement: Statement, surveys: Surveys) -> list[Variable]:
+    factors = statement.covariate_factors
+    uses: dict[str, dict[Expression, None]] = defaultdict(dict)
+    for factor in factors:
+        for name in factor.expression.columns:
+            uses[name][factor.expression] = None
+
+    listed = [formula.response.expression for formula in statement.stated]
+    origins: dict[Expression, float | None] = dict.fromkeys(listed)
+    for name, expressions in uses.items():
+        survey = column_survey(surveys, name)
+        stated = [expression for expression in listed if expression.columns == (name,)]
+        if statement.mode == "auto" and not survey.gaps and not stated:
+            continue
+        only, *others = expressions
+        floors = [floor for each in expressions if (floor := each.floor(name)) is not None]
+        if not others and surveys[only.code].width == 1:
+            origins[only] = None
+        elif stated and not stated[0].bare:
+            origins[stated[0]] = stated[0].log_origin()
+        elif stated or not floors or not survey.gaps or _looks_categorical(survey):
+            origins[Expression.of_column(name)] = None
+        else:
+            logs = [each for each in expressions if each.log_origin() == max(floors)]
+            origins[logs[0] if logs else Expression.log_of(name, max(floors))] = max(floors)
+
+    wrapped = {factor.expression for factor in factors if factor.wrapped}
+    variables = []
+    for expression, origin in origins.items():
+        columns = [column_survey(surveys, name) for name in expression.columns]
+        if origin is not None:
+            variables.append(Variable(expression, None, columns[0].gaps, origin))
+            continue
+        survey = surveys[expression.code]
+        categorical = expression in wrapped or survey.labelled
+        if not categorical and expression not in listed:
+            recoded = len(columns) == 1 and _looks_categorical(columns[0])
+            categorical = _looks_categorical(survey) or (recoded and survey.values is not None)
+        variables.append(Variable(expression, survey.levels if categorical else None, survey.gaps))
+    return sorted(variables, key=lambda variable: (variable.gaps, variable.name))
+
+
+def _parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Variable]:
+    modelled = {variable.expression for variable in variables}
+    expressions = {factor.expression for factor in factors}
+    columns = {name for expression in expressions - modelled for name in expression.columns}
+    return [v for v in variables if v.expression in expressions or v.column in columns]
+
+
+def _covariate_chain(statement: Statement, surveys: Surveys) -> list[LinkSpec]:
+    variables = _modelled_covariates(statement, surveys)
+    if statement.mode != "auto":
+        return _location_chain(variables, cellwise=statement.mode == "cellwise")
+
+    given = _complete_terms(statement.formula.terms, surveys)
+    listed = {formula.response.expression for formula in statement.stated}
+    waiting = [variable for variable in variables if variable.expression not in listed]
+    chain: list[LinkSpec] = []
+    placed: list[Variable] = []
+
+    def infer(group: list[Variable]) -> None:
+        terms = [term for term in given if set(_parents(term, variables)) <= set(placed)]
+        earlier = [v for v in placed if v.gaps and (v.categorical or not group[0].categorical)]
+        terms += [variable.main_effect for variable in earlier]
+        chain.append(LinkSpec(group, [INTERCEPT, *terms], "inferred"))
+        placed.extend(group)
+        waiting[:] = [variable for variable in waiting if variable not in group]
+
+    def infer_in_order(wanted: list[Variable]) -> None:
+        continuous = [variable for variable in wanted if not variable.categorical]
+        for variable in list(waiting):
+            if variable.categorical and (continuous or variable in wanted):
+                infer([variable])
+        if continuous:
+            infer(continuous)
+
+    for formula in statement.stated:
+        (variable,) = (v for v in variables if v.expression == formula.response.expression)
+        needed = _parents(formula.predictors, variables)
+        infer_in_order([other for other in waiting if other in needed])
+        chain.append(LinkSpec([variable], formula.terms, "stated"))
+        placed.append(variable)
+    infer_in_order(list(waiting))
+    return chain
+
+
+def _location_chain(variables: list[Variable], cellwise: bool) -> list[LinkSpec]:
+    def saturated(categoricals: list[Variable]) -> list[Term]:
+        factors = [variable.main_effect[0] for variable in categoricals]
+        return [term for size in range(len(factors) + 1) for term in combinations(factors, size)]
+
+    categoricals = [variable for variable in variables if variable.categorical]
+    continuous = [variable for variable in variables if not variable.categorical]
+    chain = [
+        LinkSpec([variable], saturated(categoricals[:i]), "inferred")
+        for i, variable in enumerate(categoricals)
+    ]
+    if continuous and cellwise:
+        chain.append(LinkSpec(continuous, [INTERCEPT], "inferred", cells=categoricals))
+    elif continuous:
+        chain.append(LinkSpec(continuous, saturated(categoricals), "inferred"))
+    return chain
+
+
+def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
+    whole = [term for term in terms if term and _complete(term, surveys)]
+    covered = set().union(*map(_columns, whole))
+    extra: dict[Term, None] = {}
+    for factor in (factor for term in terms for factor in term):
+        others = [_column_term(name) for name in factor.expression.columns if name not in covered]
+        alone = [term for term in others if _complete(term, surveys)]
+        extra |= dict.fromkeys([(factor,)] if alone and _complete((factor,), surveys) else alone)
+    return whole + list(extra)

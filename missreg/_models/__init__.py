@@ -1,1 +1,0 @@
-"""The constructors. They wire the layers together and hold no mathematics."""

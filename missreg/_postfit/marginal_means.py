@@ -1,0 +1,111 @@
+"""Least-squares means: the design row of each cell, averaged over a balanced grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._data.column import Column, plain
+from missreg._data.table import Table
+from missreg._data.text import to_numbers
+from missreg._errors import MissregError, listing, nearest
+from missreg._estep.assembly import Assembly
+from missreg._formula.expression import Expression
+from missreg._types import Array
+
+LARGEST_GRID = 1_000_000
+
+
+def covariate_means(assembly: Assembly, features: Array | None) -> dict[str, Array]:
+    """Where each numeric covariate is held, by expression code.
+
+    A column is held at its mean. The observed mean of a modelled variable is biased by its gaps,
+    so it is replaced by the mean, or the level shares, in the expected `features`.
+    """
+    table, space = assembly.data.table, assembly.design.space
+    rows = table.weights() > 0
+    means = {
+        Expression.of_column(name).code: np.array([np.nanmean(column.values[rows])])
+        for name, column in table.columns.items()
+        if column.labels is None
+    }
+    for variable in assembly.design.variables[:-1] if features is not None else []:
+        assert features is not None
+        own = features[space.own_features(variable)]
+        if variable.categorical:
+            means[f"shares of {variable.code}"] = np.append(1 - own.sum(), own)
+        else:
+            centre, spread = space.centre_and_spread(variable)
+            means[variable.code] = centre + spread * own
+    return means
+
+
+def mean_rows(
+    assembly: Assembly, by: Sequence[str], at: Mapping[str, Any], means: Mapping[str, Array]
+) -> tuple[pd.Index, Array]:
+    """The cells of `by`, and for each the weights that turn the coefficients into its mean."""
+    data, variables = assembly.data, assembly.sources.variables
+    factors = assembly.specs[assembly.position].factors
+    names = list(dict.fromkeys(name for factor in factors for name in factor.expression.columns))
+    for name in [*by, *at]:
+        if name not in names:
+            raise MissregError(f"The formula has no column {name!r}. {nearest(name, names)}")
+    if len(set(by)) < len(by):
+        raise MissregError(f"A column is named twice among {listing(by)}. Name each once.")
+    wrapped = {f.expression.columns[0] for f in factors if f.wrapped and f.expression.bare}
+
+    axes: dict[str, tuple[list[Any], Array]] = {}
+    for name in [*by, *(name for name in names if name not in by)]:
+        survey, code = data.column_survey(name), Expression.of_column(name).code
+        shares = means.get(f"shares of {code}")
+        if name in at:
+            values, shares = [plain(value) for value in np.ravel(at[name]).tolist()], None
+        elif survey.labelled or name in wrapped or (name in by and survey.values):
+            values, shares = list(survey.levels), None
+        elif name in by:
+            raise MissregError(
+                f"{name!r} is continuous. Give its values, as at={{{name!r}: [...]}}."
+            )
+        else:
+            values = list(means[code] if shares is None else survey.levels)
+        axes[name] = (values, np.ones(len(values)) if shares is None else shares)
+    shape = [len(values) for values, _ in axes.values()]
+    if prod(shape) > LARGEST_GRID:
+        raise MissregError(f"The grid of {listing(axes)} is too large. Fix some of them with at=.")
+
+    grid = {}
+    weights: Array = np.ones(prod(shape))
+    places = np.indices(shape).reshape(len(shape), -1)
+    for (name, (values, shares)), place in zip(axes.items(), places, strict=True):
+        survey = data.column_survey(name)
+        if survey.labelled:
+            levels = pd.Index(survey.levels, dtype=object)
+            codes = Column(place, pd.Index(values, dtype=object)).codes(survey.levels, name)
+            grid[name] = Column(codes, levels, survey.order is not None)
+        else:
+            grid[name] = to_numbers(Column(place, pd.Index(values, dtype=object)), name)
+        weights *= shares[place]
+    table = Table(grid, pd.RangeIndex(len(weights)))
+    held = {
+        code: np.full(len(table), means[code][0])
+        for code, variable in variables.items()
+        if code in means
+        and not variable.expression.bare
+        and not {*by, *at} & {*variable.expression.columns}
+        if not any(data.column_survey(name).labelled for name in variable.expression.columns)
+    }
+    design = assembly.coding.matrix(table, held)
+    cells = prod(shape[: len(by)])
+    weights = weights.reshape(cells, -1)
+    rows = np.einsum("cg,cgk->ck", weights, design.reshape(cells, weights.shape[1], -1))
+    levels_by = [axes[name][0] for name in by]
+    index = (
+        pd.MultiIndex.from_product(levels_by, names=by)
+        if len(by) > 1
+        else pd.Index(levels_by[0], name=by[0])
+    )
+    return index, rows / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,52 @@
+"""Each row's share of the log-likelihood.
+
+Row i has weight w_i and observed values o_i, and its share is w_i log p(o_i): the joint density of
+all the conditional models, summed or integrated over whatever the row lacks.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from missreg._data.table import Table
+from missreg._design.augmentation import gaps_in
+from missreg._estep.assembly import Assembly
+from missreg._estep.conditioning import condition, normalise
+from missreg._estep.plan import EXACT, Plan
+from missreg._types import Array
+
+
+def row_log_likelihoods(assembly: Assembly, params: Array, plan: Plan, llf: float) -> pd.Series:
+    """The share of each row that has a positive weight, on the rows' index.
+
+    Rows that need quadrature nodes or Monte Carlo draws get new ones here, so their total differs
+    from the fit's by the error of integration. That difference is spread over those rows alone, in
+    proportion to their weights, which makes the shares add up to the fit's `llf`.
+    """
+    density = assembly.chain.density(params, plan.order)
+    blocks, blocker = assembly.row_blocks(params, plan), assembly.blocker
+    log_spreads = assembly.log_spreads
+
+    def piece(table: Table) -> list[pd.DataFrame]:
+        if not len(table):
+            return []
+        log_density = np.zeros(len(table))  # stays zero if nothing modelled is observed
+        with np.errstate(all="ignore"):
+            for block in blocks(table):
+                own = condition(block, density).log_density
+                if block.owner is not None:
+                    own = normalise(own, block.owner)[1]
+                log_density[block.origin] = own
+        cells, kind, _ = blocker.sort(table, plan.forced)
+        for code, log_spread in log_spreads.items():
+            log_density[~gaps_in(cells.values[code])] -= log_spread
+        weight = table.weights()
+        columns = {"share": weight * log_density, "approximated": weight * (kind > EXACT)}
+        return [pd.DataFrame(columns, table.index)[weight > 0]]
+
+    rows = pd.concat(assembly.data.tables.total(piece))
+    shares, approximated = rows["share"].to_numpy(), rows["approximated"].to_numpy()
+    if approximated.any():
+        shares = shares + (llf - shares.sum()) * approximated / approximated.sum()
+    return pd.Series(shares, rows.index)

@@ -1,0 +1,212 @@
+"""Subjects' means of row-level covariates, which predict the incomplete subject-level ones.
+
+A row-level x that is correlated with an incomplete w says something about w. If w's conditional
+ignored that, x would take over w's effect in the subjects that lack w. The means become columns of
+the table, so that a conditional uses them like any complete subject-level covariate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from missreg._data.column import Column, plain
+from missreg._data.table import Table
+from missreg._errors import listing
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor
+from missreg._spec.schedule import schedule_columns
+from missreg._spec.variables import Statement, Surveys, column_survey
+from missreg._types import Array
+
+MOST_MEANS = 40  # columns, in all
+
+
+@dataclass(frozen=True)
+class SubjectMean:
+    """The mean of one covariate. It has a column for each of the covariate's own.
+
+    The fields are plain data, and are saved with the fit.
+    """
+
+    code: str  # of the covariate's expression
+    levels: tuple[Any, ...] | None  # a categorical has the shares of its levels after the first
+    names: list[str]
+    # The regression of the subject's mean on one row's value, for a row without a subject.
+    centres: Array
+    slopes: Array
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [Factor(name, Expression.of_column(name)) for name in self.names]
+
+    def columns(self, values: Array) -> dict[str, Column]:
+        """Columns of a table, from `values` of shape (rows, names)."""
+        return {name: Column(own.copy()) for name, own in zip(self.names, values.T, strict=True)}
+
+    def of_rows(self, expression: Expression, table: Table, subject: Array) -> Array:
+        """For each row, the mean over its subject's rows. A subject of -1 is unknown.
+
+        The shape is (rows, names), with NaN where the row itself lacks the covariate.
+        """
+        values = _row_values(expression, self.levels, table)
+        result = self.centres + self.slopes * (values - self.centres)
+        usable = (subject >= 0) & ~np.isnan(values).any(axis=1)
+        if usable.any():
+            result[usable] = _means(values[usable], subject[usable])[subject[usable]]
+        return result
+
+
+def choose_means(
+    statement: Statement,
+    surveys: Surveys,
+    table: Table,
+    constant: Collection[str],
+    subject: Array,
+    groupings: Sequence[Array],
+    visit: Array | None,
+) -> tuple[list[SubjectMean], list[str]]:
+    """The means that the inferred conditionals use, and notes for the summary.
+
+    `table` has the rows with a response, and `constant` names its subject-level columns. The
+    arrays number each row's subject, its level of every grouping factor, and mmrm's visit.
+    """
+    factors = statement.formula.predictors
+    names = list(dict.fromkeys(name for factor in factors for name in factor.expression.columns))
+    incomplete = {name for name in constant if column_survey(surveys, name).gaps}
+    stated = {name for link in statement.stated for name in link.response.expression.columns}
+    varying = [name for name in names if name not in constant]
+    if statement.mode != "auto" or not varying or not incomplete - stated:
+        return [], []
+
+    subjects = table.take(np.unique(subject, return_index=True)[1])
+    between = [factor for factor in factors if set(factor.expression.columns) <= set(constant)]
+    baseline = _baseline([f for f in between if not _uses(f, incomplete)], surveys, subjects)
+    values = {name: table.columns[name].values.astype(float) for name in varying}
+    schedule = schedule_columns(values, subject, groupings, baseline, visit)
+
+    room = _room(incomplete - stated, surveys, subjects)
+    room = min(room - 1 - sum(_width(factor, surveys) for factor in between), MOST_MEANS)
+    covariates = _covariates(factors, set(varying) - schedule, incomplete | schedule)
+    means, used, too_wide = [], [], []
+    for factor in sorted(covariates, key=lambda factor: (_width(factor, surveys), factor.name)):
+        if _width(factor, surveys) > room:
+            too_wide.append(factor.expression.label)
+        elif mean := _learn(factor, surveys, table, subject):
+            means.append(mean)
+            used.append(factor.expression.label)
+            room -= len(mean.names)
+
+    notes = []
+    if used:
+        notes.append(f"Each subject's mean of {listing(used)} predicts its missing covariates.")
+    if too_wide:
+        notes.append(
+            f"The subjects' means of {listing(too_wide)} do not predict the missing covariates: "
+            "there would be too many predictors for the number of subjects."
+        )
+    return means, notes
+
+
+def source_expression(mean: SubjectMean, factors: Iterable[Factor]) -> Expression:
+    """The covariate of a mean: one of the formula's factors, or a column inside one."""
+    expressions = [factor.expression for factor in factors]
+    expressions += [Expression.of_column(name) for e in expressions for name in e.columns]
+    return next(expression for expression in expressions if expression.code == mean.code)
+
+
+def _uses(factor: Factor, columns: Collection[str]) -> bool:
+    return any(name in columns for name in factor.expression.columns)
+
+
+def _covariates(
+    factors: Iterable[Factor], informative: Collection[str], barred: Collection[str]
+) -> list[Factor]:
+    """The factors to average. One that also has a `barred` column gives its own columns."""
+    found: dict[tuple[str, bool], Factor] = {}
+    for factor in factors:
+        columns = [name for name in factor.expression.columns if name in informative]
+        parts = [Factor(name, Expression.of_column(name)) for name in columns]
+        for part in [factor] if columns and not _uses(factor, barred) else parts:
+            found.setdefault((part.expression.code, part.wrapped), part)
+    return list(found.values())
+
+
+def _levels(factor: Factor, surveys: Surveys) -> tuple[Any, ...] | None:
+    survey = surveys[factor.expression.code]
+    return survey.levels if factor.wrapped or survey.labelled else None
+
+
+def _width(factor: Factor, surveys: Surveys) -> int:
+    """How many columns a factor has beside an intercept."""
+    survey = surveys[factor.expression.code]
+    if not (factor.wrapped or survey.labelled):
+        return survey.width
+    return survey.observed if survey.values is None else len(survey.values) - 1
+
+
+def _room(incomplete: Iterable[str], surveys: Surveys, subjects: Table) -> int:
+    """The most predictors that leave each conditional two observed subjects per coefficient."""
+    limits = []
+    for name in incomplete:
+        survey = column_survey(surveys, name)
+        equations = len(survey.values) - 1 if survey.looks_categorical and survey.values else 1
+        limits.append(int(subjects.observed([name]).sum()) // (2 * max(equations, 1)))
+    return min(limits)
+
+
+def _baseline(factors: Sequence[Factor], surveys: Surveys, subjects: Table) -> Array:
+    """An intercept and as many standardised covariates as ten subjects each can bear."""
+    parts, room = [np.ones((len(subjects), 1))], min(len(subjects) // 10, MOST_MEANS)
+    for factor in sorted(factors, key=lambda factor: (_width(factor, surveys), factor.name)):
+        room -= _width(factor, surveys)
+        if room >= 0:
+            values = _row_values(factor.expression, _levels(factor, surveys), subjects)
+            spread = values.std(axis=0)
+            parts.append((values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0))
+    return np.hstack(parts)
+
+
+def _learn(factor: Factor, surveys: Surveys, table: Table, subject: Array) -> SubjectMean | None:
+    """None if all subjects have the same mean, as they do once it has been subtracted."""
+    expression, levels = factor.expression, _levels(factor, surveys)
+    values = _row_values(expression, levels, table)
+    centres, variances = values.mean(axis=0), values.var(axis=0)
+    means = _means(values, subject)[subject]
+    if (means.var(axis=0) <= 1e-10 * variances).all():
+        return None
+    if levels is not None:
+        labels = [f"{expression.label} == {level!r}" for level in levels[1:]]
+    elif values.shape[1] > 1:
+        labels = [f"{expression.label}[{j}]" for j in range(values.shape[1])]
+    else:
+        labels = [expression.label]
+    names = [f"mean({label})" for label in labels]
+    while any(name in table.columns for name in names):
+        names = [f"{name}_" for name in names]
+    slopes = means.var(axis=0) / np.where(variances > 0, variances, 1.0)
+    return SubjectMean(expression.code, levels, names, centres, slopes)
+
+
+def _row_values(expression: Expression, levels: Sequence[Any] | None, table: Table) -> Array:
+    """The numbers, or the indicators of the later levels. NaN for a gap or an unknown level."""
+    column = expression.evaluate(table)
+    if levels is None:
+        return column.values.reshape(len(table), -1).astype(float)
+    if column.labels is None:
+        distinct, codes = np.unique(column.values, return_inverse=True)
+    else:
+        distinct, codes = column.labels.to_numpy(object), column.values
+    place = {level: i for i, level in enumerate(levels)}
+    # The extra entry is for the code of a gap, which is -1.
+    level = np.array([*(place.get(plain(value), -1) for value in distinct.tolist()), -1])[codes]
+    return np.where(level[:, None] < 0, np.nan, level[:, None] == np.arange(1, len(levels)))
+
+
+def _means(values: Array, subject: Array) -> Array:
+    """Of shape (subjects, columns); zero for a number that no row has."""
+    sizes = np.maximum(np.bincount(subject), 1)
+    return np.column_stack([np.bincount(subject, column) / sizes for column in values.T])

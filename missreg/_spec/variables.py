@@ -1,0 +1,192 @@
+"""Which variables get a distribution, and whether each is categorical or real."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from missreg import _limits
+from missreg._data.summary import Survey
+from missreg._errors import MissregError, listing
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor, Formula, Term
+from missreg._spec.composites import Composites
+
+Surveys = Mapping[str, Survey]  # by expression code
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A modelled variable: a column, or the one expression through which a column enters."""
+
+    expression: Expression
+    levels: tuple[Any, ...] | None  # None for a real
+    gaps: int
+    origin: float | None = None  # if it is log(column - origin), and the column is needed too
+
+    @property
+    def column(self) -> str | None:
+        """The column that this variable determines, from which other terms can be computed."""
+        return (
+            self.expression.columns[0] if self.expression.bare or self.origin is not None else None
+        )
+
+    @property
+    def name(self) -> str:
+        return self.expression.label
+
+    @property
+    def code(self) -> str:
+        return self.expression.code
+
+    @property
+    def categorical(self) -> bool:
+        return self.levels is not None
+
+    @property
+    def main_effect(self) -> Term:
+        return (Factor(self.name, self.expression, wrapped=self.categorical),)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """All that the user has said about the model."""
+
+    formula: Formula
+    mode: str  # "auto", "joint" or "cellwise"
+    stated: list[Formula]
+    auxiliary: list[Factor]
+    composites: Composites = Composites()
+
+    @property
+    def covariate_factors(self) -> list[Factor]:
+        return self.formula.predictors + [f for link in self.stated for f in link.factors]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [self.formula.response, *self.covariate_factors, *self.auxiliary]
+
+
+def column_survey(surveys: Surveys, name: str) -> Survey:
+    return surveys[Expression.of_column(name).code]
+
+
+def levels_of(expression: Expression, surveys: Surveys, most: int = _limits.LEVELS) -> tuple:
+    """The levels of an expression that is used as a categorical."""
+    survey = surveys[expression.code]
+    if survey.width > 1:
+        raise MissregError(f"{expression.label} has several columns, so it is not a category.")
+    if survey.values is None or len(survey.values) > most:
+        which = "a categorical" if most == _limits.LEVELS else "a modelled categorical"
+        raise MissregError(
+            f"{expression.label!r} has more than {most:,} levels, the limit for {which}. If it is "
+            "an ID, take it out of the formula. Otherwise merge levels, or use it as a number."
+        )
+    return survey.levels
+
+
+def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable]:
+    """The covariates that are incomplete, listed, or modelled because the mode says so."""
+    factors, composites = statement.covariate_factors, statement.composites
+    uses: dict[str, dict[Expression, None]] = defaultdict(dict)
+    for factor in factors:
+        for name in factor.expression.columns:
+            uses[name][factor.expression] = None
+
+    listed = {link.response.expression: link.response for link in statement.stated}
+    if len(listed) < len(statement.stated):
+        raise MissregError("covariates= has two links for one variable. Keep one of them.")
+    chosen: dict[Expression, float | None] = dict.fromkeys(listed)
+    for name, expressions in uses.items():
+        survey = column_survey(surveys, name)
+        stated = [e for e in listed if e.columns == (name,)]
+        if statement.mode == "auto" and not survey.gaps and not stated:
+            continue
+        only, *others = expressions
+        one_variable = len(only.columns) == 1 or only in listed or only in composites.whole
+        if one_variable and not others and surveys[only.code].width == 1:
+            chosen[only] = None
+        else:
+            positive = name in composites.positive
+            chosen |= _whole_column(name, list(expressions), stated, survey, positive)
+
+    wrapped = {factor.expression for factor in factors if factor.wrapped}
+    variables = []
+    for expression, origin in chosen.items():
+        if origin is not None:
+            gaps = column_survey(surveys, expression.columns[0]).gaps
+            variables.append(Variable(expression, None, gaps, origin))
+            continue
+        survey = surveys[expression.code]
+        categorical = expression in wrapped or survey.labelled
+        if not categorical and expression not in listed:
+            sources = [column_survey(surveys, name) for name in expression.columns]
+            recoded = len(sources) == 1 and sources[0].looks_categorical
+            categorical = survey.looks_categorical or (recoded and survey.values is not None)
+        levels = levels_of(expression, surveys, _limits.MODELLED_LEVELS) if categorical else None
+        variables.append(Variable(expression, levels, survey.gaps))
+    return sorted(variables, key=lambda variable: (variable.gaps, variable.name))
+
+
+def _whole_column(
+    name: str,
+    uses: Sequence[Expression],
+    stated: Sequence[Expression],
+    survey: Survey,
+    positive: bool,
+) -> dict[Expression, float | None]:
+    """The variable for a column that enters in several forms: itself, or its log if need be."""
+    floors = [floor for expression in uses if (floor := expression.floor(name)) is not None]
+    if positive:
+        floors.append(0.0)
+    if stated and not stated[0].bare:
+        if len(stated) > 1 or (origin := stated[0].log_origin()) is None:
+            raise MissregError(
+                f"covariates= models {stated[0].label}, but {name!r} also enters in another form. "
+                f"State one link, for the column itself or for np.log({name})."
+            )
+        return {stated[0]: origin}
+    if stated or not floors or not survey.gaps or survey.looks_categorical:
+        return {Expression.of_column(name): None}
+    origin = max(floors)
+    logs = [expression for expression in uses if expression.log_origin() == origin]
+    return {logs[0] if logs else Expression.log_of(name, origin): origin}
+
+
+def auxiliary_variable(factor: Factor, surveys: Surveys) -> Variable:
+    survey = surveys[factor.expression.code]
+    if not (factor.wrapped or survey.looks_categorical):
+        return real_variable(factor, surveys, "auxiliary")
+    levels = levels_of(factor.expression, surveys, _limits.MODELLED_LEVELS)
+    return Variable(factor.expression, levels, survey.gaps)
+
+
+def real_variable(factor: Factor, surveys: Surveys, role: str) -> Variable:
+    """A response or auxiliary, which must be one number per row."""
+    survey = surveys[factor.expression.code]
+    if factor.wrapped or survey.labelled or survey.width > 1:
+        shown = f" Its values include {listing(survey.values, 3)}." if survey.values else ""
+        raise MissregError(f"The {role} {factor.name!r} must be one column of numbers.{shown}")
+    return Variable(factor.expression, None, survey.gaps)
+
+
+def check_distinct(
+    response: Variable, auxiliary: Sequence[Variable], covariates: Sequence[Factor]
+) -> None:
+    """Refuse a variable that has two roles, since the chain would then run in a circle."""
+    before = {name for factor in covariates for name in factor.expression.columns}
+    if before.issuperset(response.expression.columns):
+        raise MissregError(
+            f"The response {response.name!r} is made of columns that are also covariates. "
+            "Remove it from the right-hand side, and from covariates=."
+        )
+    before.update(response.expression.columns)
+    for variable in auxiliary:
+        if before.issuperset(variable.expression.columns):
+            raise MissregError(
+                f"The auxiliary {variable.name!r} is already in the model. List each auxiliary "
+                "once, and only if the formula does not use it."
+            )
+        before.update(variable.expression.columns)

@@ -126,7 +126,7 @@ class Model:
             ModelData(tables, request.na_values, notes, missed=empty, views=views, arrays=[*arrays])
         )
         for factor in self._terms():
-            settle_contrast(factor, data.surveys[factor.expression.code], whole)
+            settle_contrast(factor, data.summaries[factor.expression.code], whole)
         self._data = data.with_level_warnings(
             f for f in self._terms() if not set(self._keys()) >= set(f.expression.columns)
         )
@@ -151,12 +151,12 @@ class Model:
             return Assembly(self._data, self._links())
         structure, links = self._saved["structure"], self._resolved[1]
         if links is None:
-            links = format1.conditionals(self._saved, self._statement, self._data.surveys)
+            links = format1.conditionals(self._saved, self._statement, self._data.summaries)
         choices = Choices(structure["standardisers"], structure["predictors"])
         return Assembly(self._data, links, choices)
 
     def _links(self) -> list[LinkSpec]:
-        return infer_links(self._statement, self._data.surveys)
+        return infer_links(self._statement, self._data.summaries)
 
     @cached_property
     def _parser(self) -> RememberingParser:
@@ -169,8 +169,8 @@ class Model:
         if "resolved" in self._saved:
             parser = RememberingParser(self._scope)
             return parser, restore_model(self._saved["resolved"], parser)
-        surveys = saved_data.restore_data(self._saved["data"]).surveys
-        frozen = Format1Parser(self._saved["columns"], self._scope.lookup, surveys)
+        summaries = saved_data.restore_data(self._saved["data"]).summaries
+        frozen = Format1Parser(self._saved["columns"], self._scope.lookup, summaries)
         return RememberingParser(self._scope, frozen), None
 
     @cached_property
@@ -300,7 +300,7 @@ class Model:
             "columns": self._columns(),
             "names": saved_data.describe_names(self._scope.used),
             "data": saved_data.describe_data(self._data),
-            "resolved": describe_model(self._parser, self._assembly.specs, self._data.surveys),
+            "resolved": describe_model(self._parser, self._assembly.specs, self._data.summaries),
             "structure": {"standardisers": choices.standardisers, "predictors": choices.columns},
         }
 

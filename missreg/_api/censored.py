@@ -96,11 +96,14 @@ class CensoredModel(OutcomeModel):
         return data.including([*self._factors(), flag])
 
     def _links(self) -> list[LinkSpec]:
-        formula, surveys = self._statement.formula, self._data.surveys
-        response = real_variable(formula.response, surveys, "response")
+        formula, summaries = self._statement.formula, self._data.summaries
+        response = real_variable(formula.response, summaries, "response")
         outcome = LinkSpec([response], formula.terms, "response", family=self._family)
         return infer_links(
-            self._statement, surveys, outcome, [(Factor(CENSORED, Expression.of_column(CENSORED)),)]
+            self._statement,
+            summaries,
+            outcome,
+            [(Factor(CENSORED, Expression.of_column(CENSORED)),)],
         )
 
     def _remarks(self) -> list[str]:

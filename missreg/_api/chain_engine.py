@@ -21,7 +21,7 @@ from missreg._estep.assembly import Assembly
 from missreg._estep.plan import Plan
 from missreg._fitting.solving import solve
 from missreg._formula.expression import Expression
-from missreg._optimize.information import Curvature
+from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings, Solution
 from missreg._optimize.progress import Progress
 from missreg._postfit.covariate_table import covariate_table
@@ -82,14 +82,14 @@ class ChainEngine(Completer):
         return self.assembly.problem(self.optimum.params, self.optimum.plan)
 
     @cached_property
-    def curvature(self) -> Curvature:
-        if self._solution is not None and self._solution.curvature is not None:
-            return self._solution.curvature
+    def observed_information(self) -> ObservedInformation:
+        if self._solution is not None and self._solution.observed_information is not None:
+            return self._solution.observed_information
         problem, params = self.problem, self.optimum.params
         expected = problem.e_step(params)[0]
         complete = problem.complete_information(expected, params)
         missing = problem.missing_information(expected, params)
-        return Curvature(complete, missing, problem.information_floor(expected))
+        return ObservedInformation(complete, missing, problem.information_floor(expected))
 
     def state(self, rows: bool) -> dict[str, Any]:
         estimates = self._saved
@@ -139,7 +139,10 @@ class ChainEngine(Completer):
     def profile(self, deviances: Array) -> Array:
         """How far below and above its estimate each coefficient's profile limits lie."""
         problem, params = self.problem, self.optimum.params
-        covariance, combinations = self.curvature.covariance(), self.assembly.combinations
+        covariance, combinations = (
+            self.observed_information.covariance(),
+            self.assembly.combinations,
+        )
         estimability = self.record.estimable()
         if estimability.is_separated:
             return separated_profile_limits(
@@ -169,7 +172,7 @@ class ChainEngine(Completer):
         data, variables = ours.data.including(formula.predictors), ours.sources.variables
         modelled = ours.sources.drivers.keys()
         for expression in (factor.expression for factor in formula.predictors):
-            gappy = {n for n in expression.columns if data.column_survey(n).gaps}
+            gappy = {n for n in expression.columns if data.column_summary(n).gaps}
             if expression.code not in variables and gappy - modelled:
                 raise not_nested
         smaller = Assembly(data, specs, spare=ours.specs[ours.position].terms)
@@ -214,9 +217,9 @@ class ChainEngine(Completer):
         return pd.DataFrame(table, index, ["llf", *(names[j] for j in order)])
 
     def _covariate_params(self) -> pd.DataFrame:
-        chain, curvature = self.assembly.chain, self.curvature
+        chain, observed_information = self.assembly.chain, self.observed_information
         pairs = zip(chain.links, chain.spans, strict=True)
         links = [(link, span) for link, span in pairs if link is not self.assembly.outcome]
         return covariate_table(
-            links, self.optimum.params, self.optimum.covariance, curvature.undefined()
+            links, self.optimum.params, self.optimum.covariance, observed_information.undefined()
         )

@@ -23,7 +23,7 @@ from missreg._fitting.solving import (
     row_scores,
     solve,
 )
-from missreg._optimize.information import Curvature, supplemented_information
+from missreg._optimize.information import ObservedInformation, supplemented_information
 from missreg._optimize.loop import Settings, Solution, convergence_notes
 from missreg._optimize.progress import Progress
 from missreg._results.record import Record
@@ -100,8 +100,8 @@ class ChainModel(Model):
             solved = solve(assembly, settings, display, plan, start_params)
             solution = solved.solution
             remarks = convergence_notes(solution, settings)
-            assert solution.curvature is not None
-            louis = solution.curvature.covariance()
+            assert solution.observed_information is not None
+            louis = solution.observed_information.covariance()
             covariance, said, clusters = self._covariance(cov_type, options, solved, louis, display)
 
         complete = complete_covariance(assembly, solved)
@@ -184,8 +184,10 @@ class ChainModel(Model):
             problem = solved.problem
             complete = problem.complete_information(point.expected, point.params)
             missing = supplemented_information(problem.update, point.params, complete)
-            curvature = Curvature(complete, missing, problem.information_floor(point.expected))
-            return curvature.covariance(), ["Standard errors are by supplemented EM."], 0
+            observed_information = ObservedInformation(
+                complete, missing, problem.information_floor(point.expected)
+            )
+            return observed_information.covariance(), ["Standard errors are by supplemented EM."], 0
         if kind == "bootstrap":
             rng, nrep = np.random.default_rng(options.get("seed", 0)), options.get("nrep", 500)
             samples = estimators.resampled_weights(self._data.table, groups, replicated, rng)
@@ -207,8 +209,8 @@ class ChainModel(Model):
 
     def _record(self, solved: Solved, cov_type: str, louis: Array, complete: Array) -> Record:
         assembly, solution = self._assembly, solved.solution
-        curvature, estimability = solution.curvature, solved.estimability
-        assert curvature is not None
+        observed_information, estimability = solution.observed_information, solved.estimability
+        assert observed_information is not None
         user = assembly.chain.scale.to_user(solution.point.params)
         observed = self._block(louis)
         finite = estimability.coefficient_limits()[estimability.fitted] == 0
@@ -233,11 +235,11 @@ class ChainModel(Model):
             df_model=float(k - constant),
             df_resid=float(nobs - k),
             converged=bool(solution.converged),
-            rate=curvature.rate,
+            rate=observed_information.rate,
             steps=len(solution.llfs) - 1,
             cov_type=cov_type,
             variables=notes.variable_rows(
-                assembly.specs, self._factors(), assembly.sources.surveys
+                assembly.specs, self._factors(), assembly.sources.summaries
             ),
             notes=[],
             values=self._values(solution, user, constant),

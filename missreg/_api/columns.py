@@ -16,7 +16,7 @@ from missreg._data.column import Column
 from missreg._data.parts import Parts
 from missreg._data.reading import read_columns
 from missreg._data.source import Source
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import DataWarning, MissregError, listing, warn
 from missreg._estep.assembly import Assembly
@@ -48,11 +48,11 @@ def normal_assembly(
     """Jointly normal columns."""
     factors = column_factors(names)
     data = ModelData(tables, {}, list(notes)).including(factors)
-    if labelled := [name for name in names if data.column_survey(name).labelled]:
+    if labelled := [name for name in names if data.column_summary(name).labelled]:
         raise MissregError(
             f"{listing(labelled)} must hold numbers. Leave labels out, with columns=."
         )
-    variables = [Variable(f.expression, None, data.column_survey(f.name).gaps) for f in factors]
+    variables = [Variable(f.expression, None, data.column_summary(f.name).gaps) for f in factors]
     return Assembly(data, [LinkSpec(variables, [()], "inferred")])
 
 
@@ -77,14 +77,14 @@ def fit_normal(
 
 def _usable_columns(table: Table, names: Sequence[str]) -> list[str]:
     """The columns that can be modelled or serve as predictors. Any other must be complete."""
-    surveys = {name: Survey.of(table.columns[name], 3) for name in names}
-    unusable = [name for name, survey in surveys.items() if not _is_usable(survey)]
-    if incomplete := [name for name in unusable if surveys[name].gaps]:
+    summaries = {name: ColumnSummary.of(table.columns[name], 3) for name in names}
+    unusable = [name for name, summary in summaries.items() if not _is_usable(summary)]
+    if incomplete := [name for name in unusable if summaries[name].gaps]:
         raise MissregError(
             f"{listing(incomplete)} cannot be imputed: a column must have numbers or a modest "
             "set of labels, and must vary. Leave it out, with columns=."
         )
-    constant = [name for name in unusable if len(surveys[name].values or ()) == 1]
+    constant = [name for name in unusable if len(summaries[name].values or ()) == 1]
     if ignored := [name for name in unusable if name not in constant]:
         warn(
             f"{listing(ignored)} look like IDs or dates, and are not used as predictors. "
@@ -105,17 +105,17 @@ def _covariate_assembly(derivations: Derivations) -> Assembly | None:
     data = ModelData(Parts([derivations.table]), {}, []).including(factors)
     data = data.with_level_warnings(factors)
     formula = Formula("", column_factors([""])[0], [(), *((factor,) for factor in factors)])
-    return Assembly(data, covariate_links(Statement(formula, "auto", [], []), data.surveys))
+    return Assembly(data, covariate_links(Statement(formula, "auto", [], []), data.summaries))
 
 
-def _is_usable(survey: Survey) -> bool:
-    count = np.inf if survey.values is None else len(survey.values)
-    if not survey.labelled or count < 2:
+def _is_usable(summary: ColumnSummary) -> bool:
+    count = np.inf if summary.values is None else len(summary.values)
+    if not summary.labelled or count < 2:
         return count > 1
     dated = (
-        survey.order is None and survey.values and isinstance(survey.values[0], date | timedelta)
+        summary.order is None and summary.values and isinstance(summary.values[0], date | timedelta)
     )
-    return not dated and count <= min(_limits.MODELLED_LEVELS, max(survey.observed / 2, 3))
+    return not dated and count <= min(_limits.MODELLED_LEVELS, max(summary.observed / 2, 3))
 
 
 def impute(

@@ -14,7 +14,7 @@ from missreg._data.column import plain, read_column
 from missreg._data.parts import Parts
 from missreg._data.subjects import concatenate
 from missreg._data.table import COMPUTED, Table
-from missreg._design.augmentation import gaps_in
+from missreg._design.augmentation import is_missing
 from missreg._errors import (
     DataWarning,
     MissregError,
@@ -47,12 +47,12 @@ from missreg._types import Array
 
 
 class Completer:
-    """The subclass supplies the `model`, its `optimum`, `problem` and `curvature`."""
+    """The subclass supplies the `model`, its `optimum`, `problem` and `observed_information`."""
 
     model: Any
     optimum: Any
     problem: Any
-    curvature: Any
+    observed_information: Any
     clusters: Clusters | None = None
 
     @property
@@ -96,7 +96,7 @@ class Completer:
         assembly, optimum = self.assembly, self.optimum
         prior = Prior.of(assembly.chain, assembly.start())
         posterior = posterior_of_fit(
-            self.problem, prior, optimum.params, optimum.covariance, self.curvature
+            self.problem, prior, optimum.params, optimum.covariance, self.observed_information
         )
         return with_bounded_normals(posterior, covariate_normals(assembly))
 
@@ -112,7 +112,7 @@ class Completer:
         values = self.assembly.blocker.expander.values(table)
         moments = conditional_moments(self.assembly, table, self.optimum.params, values)
         for variable in self._imputed():
-            own, gaps = values[variable.code], gaps_in(values[variable.code])
+            own, gaps = values[variable.code], is_missing(values[variable.code])
             if variable.levels is None:
                 found[variable.name] = np.where(gaps, moments.get(variable.code, [own])[0], own)
             for j, level in enumerate(variable.levels or ()):
@@ -204,7 +204,7 @@ class Completer:
             categorical = (
                 variables[name].categorical
                 if name in variables
-                else self.assembly.data.column_survey(name).looks_categorical
+                else self.assembly.data.column_summary(name).looks_categorical
             )
             values, counts = np.unique(seen, return_counts=True)
             typical = values[counts.argmax()] if categorical else seen.mean()
@@ -218,7 +218,7 @@ class Completer:
         """How much each coefficient would fall if a row were left out."""
         optimum, table = self.optimum, self.assembly.data.table
         changes = row_influence(
-            self.assembly, optimum.params, optimum.plan, self.curvature.covariance()
+            self.assembly, optimum.params, optimum.plan, self.observed_information.covariance()
         )
         return pd.DataFrame(changes, table.index, self.model.exog_names)
 

@@ -45,29 +45,29 @@ class GLM(OutcomeModel):
         data = data.including([*self._factors(), *self._offset_factors()])
         response = self._statement.formula.response
         if self._family.name != "Binomial":
-            real_variable(response, data.surveys, "response")
-        if not response.wrapped and not data.surveys[response.expression.code].labelled:
+            real_variable(response, data.summaries, "response")
+        if not response.wrapped and not data.summaries[response.expression.code].labelled:
             data.tables.total(partial(_check_range, self._family.name, response.expression))
         return data
 
     def _links(self) -> list[LinkSpec]:
-        formula, surveys, family = self._statement.formula, self._data.surveys, self._family
+        formula, summaries, family = self._statement.formula, self._data.summaries, self._family
         if (family.name, family.link) == ("Gaussian", "identity") and not self._options["columns"]:
-            return infer_links(self._statement, surveys)
+            return infer_links(self._statement, summaries)
         if family.name == "Binomial":
-            survey = surveys[formula.response.expression.code]
-            if survey.values is None or len(survey.values) > 2:
-                found = "many" if survey.values is None else listing(survey.levels)
+            summary = summaries[formula.response.expression.code]
+            if summary.values is None or len(summary.values) > 2:
+                found = "many" if summary.values is None else listing(summary.levels)
                 raise MissregError(
                     f"A Binomial response has two levels, but {formula.response.name!r} has "
                     f"{found}. Merge them into two, or mark a gap with na_values=."
                 )
-            response = Variable(formula.response.expression, survey.levels, survey.gaps)
+            response = Variable(formula.response.expression, summary.levels, summary.gaps)
         else:
-            response = real_variable(formula.response, surveys, "response")
+            response = real_variable(formula.response, summaries, "response")
         outcome = LinkSpec([response], formula.terms, "response", family=family)
         given = [(factor,) for factor in self._offset_factors()]
-        return infer_links(self._statement, surveys, outcome, given=given)
+        return infer_links(self._statement, summaries, outcome, given=given)
 
     def _offset_factors(self) -> list[Factor]:
         """The offset and the log exposure, unless the formula has them as terms too."""
@@ -103,7 +103,7 @@ class GLM(OutcomeModel):
             note.startswith(f"{factor.expression.columns[0]}: text was read as numbers")
             for note in self._data.notes
         )
-        labelled = factor.wrapped or was_text or self._data.surveys[response.code].labelled
+        labelled = factor.wrapped or was_text or self._data.summaries[response.code].labelled
         other, event = response.levels
         first = other if factor.levels is None else next(iter(factor.levels))
         if labelled and first != event:

@@ -19,7 +19,7 @@ from missreg._covariance.kernel import Kernel
 from missreg._covariance.system import System
 from missreg._data.parts import Parts
 from missreg._data.subjects import concatenate, group_codes
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import MissregError, listing
 from missreg._estep.assembly import Assembly
@@ -188,7 +188,7 @@ class GroupedModel(Model):
         table, visit = rows.answered, self._options["columns"].get("visit")
         means, said = choose_means(
             self._statement,
-            data.surveys,
+            data.summaries,
             table,
             rows.constant,
             subject=group_codes(table, rows.subject)[0],
@@ -205,17 +205,17 @@ class GroupedModel(Model):
     def _subject_means(self) -> list[SubjectMean]:
         return [SubjectMean(**fields) for fields in self._options.get("subject_means", [])]
 
-    def _subject_surveys(self) -> dict[str, Survey]:
+    def _subject_surveys(self) -> dict[str, ColumnSummary]:
         """The surveys, with subjects rather than rows counted for what is constant within them."""
-        surveys, counts = self._data.surveys, self._options["subject_counts"]
-        return surveys | {
-            c: replace(surveys[c], observed=n, gaps=g) for c, (n, g) in counts.items()
+        summaries, counts = self._data.summaries, self._options["subject_counts"]
+        return summaries | {
+            c: replace(summaries[c], observed=n, gaps=g) for c, (n, g) in counts.items()
         }
 
     def _links(self) -> list[LinkSpec]:
         means = [factor for mean in self._subject_means() for factor in mean.factors]
-        surveys, constant = self._subject_surveys(), self._options["constant"]
-        return subject_links(self._statement, surveys, constant, means)
+        summaries, constant = self._subject_surveys(), self._options["constant"]
+        return subject_links(self._statement, summaries, constant, means)
 
     def _state(self, rows: bool) -> dict[str, Any]:
         state = super()._state(rows)
@@ -229,7 +229,7 @@ class GroupedModel(Model):
         for factor in self._terms():
             name = factor.expression.columns[0]
             if factor.expression.bare and (
-                factor.wrapped or self._data.column_survey(name).labelled
+                factor.wrapped or self._data.column_summary(name).labelled
             ):
                 columns.discard(name)
         return columns

@@ -135,7 +135,9 @@ class GroupedCompleter(ChainEngine):
     def _posterior(self) -> ParameterPosterior:
         fit = self.fit
         prior, params = Prior.of(fit.system.chain, fit.system.start()), fit.solution.point.params
-        posterior = posterior_of_fit(fit.problem, prior, params, fit.louis, fit.curvature)
+        posterior = posterior_of_fit(
+            fit.problem, prior, params, fit.louis, fit.observed_information
+        )
         return with_bounded_normals(posterior, covariate_normals(self.assembly))
 
     def _absent_rows(self, variable: Variable, table: Table) -> str:

@@ -20,7 +20,7 @@ from missreg._data.subjects import group_codes, subject_values
 from missreg._data.table import Table
 from missreg._errors import MissregError
 from missreg._formula.expression import Expression
-from missreg._optimize.information import Curvature
+from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings
 from missreg._optimize.progress import Progress
 from missreg._postfit.marginal_means import mean_rows
@@ -39,8 +39,8 @@ class GroupedEngine(GroupedCompleter):
         return self._refit(self.model._system, self.values["reml"])
 
     @cached_property
-    def curvature(self) -> Curvature:
-        return self.fit.curvature
+    def observed_information(self) -> ObservedInformation:
+        return self.fit.observed_information
 
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]:
         moments, index = super().predict(data, errors)

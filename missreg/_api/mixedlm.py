@@ -141,7 +141,7 @@ class MixedLM(GroupedModel):
     @cached_property
     def _codings(self) -> dict[tuple[str, ...], list[Coding]]:
         sources = Sources(
-            [LinkSpec([], r.terms, "random") for r in self._random], self._data.surveys
+            [LinkSpec([], r.terms, "random") for r in self._random], self._data.summaries
         )
         return {
             names: [code_terms(r.terms, sources.shape) for r in self._random if r.groups == names]

@@ -61,7 +61,7 @@ class MixtureModel:
         x = np.ones((len(y), 1)) if self._regression is None else assembly.coding.matrix(table)
         self._rows, used = (x, y, table.index), ~np.isnan(y).all(axis=1)
         self._columns, self._weight = [v.name for v in variables], table.weights()[used]
-        self._variables = notes.variable_rows(assembly.specs, [], assembly.data.surveys)
+        self._variables = notes.variable_rows(assembly.specs, [], assembly.data.summaries)
         self._notes = assembly.data.notes + notes.on_rows(assembly)
 
         # Internally x is orthonormal, and y is what is left of it by least squares, over its SD.

@@ -170,7 +170,7 @@ class MMRM(GroupedModel):
         notes = [f"The covariance of the visits is {kernel.structure.description}; see cov_resid."]
         name, data = self._options["columns"]["visit"], self._data
         assert data.missed is not None
-        listed = {*(data.column_survey(name).order or ()), *group_codes(data.missed, [name])[1]}
+        listed = {*(data.column_summary(name).order or ()), *group_codes(data.missed, [name])[1]}
         if empty := sort_labels(listed - set(kernel.visits)):
             notes.append(f"Visit {listing(empty)} has no response and is left out; lags skip it.")
         if unknown := [label for _, label in components.index[components.estimate.isna()]]:

@@ -93,7 +93,7 @@ class MultivariateNormal:
             "mean": pd.Series(mean, columns),
             "cov": pd.DataFrame(correlation * np.outer(sd, sd), columns, columns),
         }
-        values["variables"] = notes.variable_rows(assembly.specs, [], assembly.data.surveys)
+        values["variables"] = notes.variable_rows(assembly.specs, [], assembly.data.summaries)
         said += [notes.AT_RANDOM, *assembly.data.notes]
         nobs = float(assembly.coverage.weights[1])
         results = NormalResults(

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from missreg._conditionals.chain import Chain
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._design.estimability import Estimability
 from missreg._errors import DataWarning, listing, warn
 from missreg._estep.assembly import Assembly
@@ -28,7 +28,7 @@ _WEIGHTS = {
 
 
 def variable_rows(
-    specs: Sequence[LinkSpec], factors: Sequence[Factor], surveys: Mapping[str, Survey]
+    specs: Sequence[LinkSpec], factors: Sequence[Factor], summaries: Mapping[str, ColumnSummary]
 ) -> list[tuple[str, int, int, str]]:
     """Each variable's gaps and distribution: the response, the chain, then what is given."""
     laws: dict[Expression, str] = {}
@@ -46,7 +46,7 @@ def variable_rows(
     for name in (name for factor in factors for name in factor.expression.columns):
         if name not in used:
             laws[Expression.of_column(name)] = "none, conditioned on"
-    counts = {e: surveys[e.code] for e in laws}
+    counts = {e: summaries[e.code] for e in laws}
     return [(e.label, s.gaps, s.gaps + s.observed, laws[e]) for e, s in counts.items()]
 
 
@@ -78,8 +78,8 @@ def on_inference(record: Record, weighting: str | None) -> list[str]:
 
 
 def on_boundaries(chain: Chain, solution: Solution) -> list[str]:
-    curvature = solution.curvature
-    if curvature is None or not solution.converged or not chain.links:
+    observed_information = solution.observed_information
+    if observed_information is None or not solution.converged or not chain.links:
         return []
     scale = chain.scale
     responses = [link.variable for link, _ in chain.outcomes]  # separation has a note of its own
@@ -91,12 +91,12 @@ def on_boundaries(chain: Chain, solution: Solution) -> list[str]:
         return listing(name for name in moved if name not in responses)
 
     notes = []
-    if names := owners(curvature.boundary()):
+    if names := owners(observed_information.boundary()):
         notes.append(
             f"The link for {names} is at a boundary: an empty cell has a fitted probability of "
             "zero. The coefficients above are well defined."
         )
-    if names := owners(curvature.unidentified()):
+    if names := owners(observed_information.unidentified()):
         notes.append(
             f"Part of the link for {names} is not identified. The coefficients above do not "
             "depend on that part."
@@ -115,7 +115,7 @@ def on_rows(assembly: Assembly) -> list[str]:
     if idle := int(assembly.coverage.rows[0] - assembly.coverage.rows[1]):
         notes.append(f"Rows with no modelled variable observed carry no information: {idle:,}.")
     for variable in assembly.design.variables:
-        gaps = {n: assembly.data.column_survey(n).gaps for n in variable.expression.columns}
+        gaps = {n: assembly.data.column_summary(n).gaps for n in variable.expression.columns}
         if unused := [name for name, count in gaps.items() if 0 < count < variable.gaps]:
             notes.append(
                 f"{variable.name} is one variable, missing where any of its columns is. Its model "

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse, special
 
 from missreg._conditionals.links import information_floor
-from missreg._optimize.problem import Climbable
+from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 
-class GroupedCounts(Climbable):
+class GroupedCounts(EMProblem):
     """The parameters are log-probabilities, up to a constant that has no information."""
 
     def __init__(self, members: sparse.csr_array, counts: Array) -> None:

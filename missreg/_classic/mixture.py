@@ -18,7 +18,7 @@ from missreg._estep.blocks import Block, pack
 from missreg._estep.conditioning import Posterior, condition, statistics
 from missreg._estep.louis import Scores
 from missreg._estep.quadratics import FourthMoments
-from missreg._optimize.problem import Climbable
+from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 BLOCK_ROWS = 2**14
@@ -72,7 +72,7 @@ def log_densities(parts: Components, x: Array, y: Array) -> Array:
     return logs
 
 
-class Mixture(Climbable):
+class Mixture(EMProblem):
     """The parameters are log-odds of the free weights, then the free entries of the links.
 
     A link regresses each y on x and the earlier y's, and equal variances tie all of it but x's

@@ -20,7 +20,7 @@ from missreg._covariance.system import System
 from missreg._errors import MissregError, listing
 from missreg._fitting.solving import require_identified, start_values
 from missreg._optimize.differences import jacobian, spectral_radius
-from missreg._optimize.information import Curvature
+from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings, Solution, maximize
 from missreg._optimize.progress import Progress
 from missreg._postfit.profile import matrix_root
@@ -66,8 +66,10 @@ def _solve(
     except Collapse as collapse:
         raise system.assembly.explain(collapse) from None
     if solution.converged:
-        assert solution.curvature is not None
-        require_identified(solution.curvature, system.combinations, system.assembly.columns)
+        assert solution.observed_information is not None
+        require_identified(
+            solution.observed_information, system.combinations, system.assembly.columns
+        )
     return solution
 
 
@@ -111,9 +113,9 @@ class Fit:
         return self.ml or self
 
     @property
-    def curvature(self) -> Curvature:
-        assert self.solution.curvature is not None
-        return self.solution.curvature
+    def observed_information(self) -> ObservedInformation:
+        assert self.solution.observed_information is not None
+        return self.solution.observed_information
 
     @property
     def llf(self) -> float:
@@ -131,7 +133,7 @@ class Fit:
 
     @cached_property
     def louis(self) -> Array:
-        return self.curvature.covariance()
+        return self.observed_information.covariance()
 
     def covariance(self, kind: str) -> Array:
         """Of the covariates' conditionals and the coefficients, at least.
@@ -212,7 +214,7 @@ class Fit:
     def rate(self) -> float:
         """The linear rate of the plain algorithm, from the Jacobian of its step."""
         if self.method == "newton":
-            return np.nan if self.system.candidates is None else self.curvature.rate
+            return np.nan if self.system.candidates is None else self.observed_information.rate
         params = self.solution.point.params
         return min(
             spectral_radius(jacobian(self.problem.update, params, np.full(len(params), 1e-5))), 1.0
@@ -231,7 +233,7 @@ class Fit:
         if not self.solution.converged:
             return np.zeros(len(self._slopes), dtype=bool)
         drift = np.linalg.norm(
-            self._slopes @ self.curvature.undefined()[self.system.variances], axis=1
+            self._slopes @ self.observed_information.undefined()[self.system.variances], axis=1
         )
         sizes = np.linalg.norm(self._slopes, axis=1)
         return drift > 1e-3 * sizes + 1e-8 * sizes.max()
@@ -251,7 +253,9 @@ class Fit:
             return self.louis
         problem, own = self.at.problem, np.append(self._coefficients, self.at.params)
         yardstick = problem.complete_information(self.at, own)
-        return Curvature(yardstick, problem.missing_information(self.at, own)).covariance()
+        return ObservedInformation(
+            yardstick, problem.missing_information(self.at, own)
+        ).covariance()
 
     @property
     def _increase(self) -> Array:

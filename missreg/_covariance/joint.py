@@ -20,7 +20,7 @@ from missreg._covariance.kernel import Kernel, summer
 from missreg._covariance.marginal import Evaluation, Marginal
 from missreg._estep.conditioning import normalise
 from missreg._estep.quadratics import Quadratics
-from missreg._optimize.problem import Climbable
+from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 
@@ -62,7 +62,7 @@ def cubature(dimensions: int) -> Iterator[tuple[float, Array]]:
         yield 1 / 36, np.append(1, s * a + t * b)
 
 
-class Joint(Climbable):
+class Joint(EMProblem):
     """The parameters are the chain's, and then those of `Marginal`."""
 
     def __init__(self, chain: Chain, kernel: Kernel, candidates: Candidates, method: str) -> None:

@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 
 from missreg._covariance.kernel import Kernel, State, summer
 from missreg._optimize.information import whiten
-from missreg._optimize.problem import Climbable
+from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 METHODS = ["newton", "em", "ecm", "ecme"]
@@ -123,7 +123,7 @@ class Evaluation:
         return self.problem.kernel.bend(self.params, self.gradient(coefficients))
 
 
-class Marginal(Climbable):
+class Marginal(EMProblem):
     """`columns` are matrices [X, y] for the rows of `copies`, whose cross-products add up.
 
     With nothing missing there is one, and `copies` is the kernel itself. If `design` is given,

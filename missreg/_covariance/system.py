@@ -12,7 +12,7 @@ from missreg._conditionals.chain import Chain
 from missreg._covariance.joint import Candidates, Joint
 from missreg._covariance.kernel import Kernel
 from missreg._covariance.marginal import Evaluation, Marginal
-from missreg._design.augmentation import Rows, gaps_in
+from missreg._design.augmentation import Rows, is_missing
 from missreg._estep.assembly import Assembly
 from missreg._types import Array
 
@@ -57,7 +57,7 @@ class System:
         self.covariate_shifts = np.zeros(subject.max() + 1)
         for variable in assembly.design.variables[:-1]:
             if not variable.categorical:
-                seen = np.unique(subject[~gaps_in(values[variable.code])])
+                seen = np.unique(subject[~is_missing(values[variable.code])])
                 spread = assembly.design.space.centre_and_spread(variable)[1]
                 self.covariate_shifts[seen] -= np.log(spread)
 

@@ -16,7 +16,7 @@ FEW = 3  # a numeric column with more distinct values than this is never taken f
 
 
 @dataclass(frozen=True)
-class Survey:
+class ColumnSummary:
     """What kind of column this is, its gaps and its distinct values."""
 
     observed: int
@@ -27,7 +27,7 @@ class Survey:
     order: tuple[Any, ...] | None  # of a categorical dtype
 
     @classmethod
-    def of(cls, column: Column, most: int) -> Survey:
+    def of(cls, column: Column, most: int) -> ColumnSummary:
         """Survey a column, listing its distinct values unless there are more than `most`."""
         gaps = int(np.count_nonzero(column.missing))
         width = 1 if column.values.ndim == 1 else column.values.shape[1]
@@ -41,17 +41,17 @@ class Survey:
             values = _distinct(column.values, most)
         return cls(len(column.values) - gaps, gaps, column.labels is not None, width, values, order)
 
-    def __add__(self, other: Survey) -> Survey:
+    def __add__(self, other: ColumnSummary) -> ColumnSummary:
         gaps = self.gaps + other.gaps
         if not (self.observed and other.observed):
             s = self if self.observed else other
-            return Survey(s.observed, gaps, s.labelled, s.width, s.values, s.order)
+            return ColumnSummary(s.observed, gaps, s.labelled, s.width, s.values, s.order)
         values = None
         if self.values is not None and other.values is not None:
             values = tuple(dict.fromkeys(self.values + other.values))
             values = values if len(values) <= _limits.LEVELS else None
         order = self.order if self.order == other.order else None
-        return Survey(
+        return ColumnSummary(
             self.observed + other.observed, gaps, self.labelled, self.width, values, order
         )
 

@@ -70,7 +70,7 @@ class Rows:
     outcome: Array | None  # (3, candidates): the response's bounds, and the offset
 
 
-def gaps_in(values: Array) -> Array:
+def is_missing(values: Array) -> Array:
     return values < 0 if values.dtype.kind == "i" else np.isnan(values)
 
 
@@ -208,9 +208,9 @@ class Expander:
         own = values[variable.code]
         if variable.levels is None:
             return Column(own if variable.origin is None else variable.origin + np.exp(own))
-        survey = self.design.sources.surveys[variable.code]
-        if survey.labelled:
-            return Column(own, pd.Index(variable.levels), survey.order is not None)
+        summary = self.design.sources.summaries[variable.code]
+        if summary.labelled:
+            return Column(own, pd.Index(variable.levels), summary.order is not None)
         return Column(np.array(variable.levels, dtype=float)[own])
 
     def outcome(self, cells: Cells) -> Array | None:
@@ -218,7 +218,7 @@ class Expander:
         if self.design.outcome.family is None:
             return None
         response = cells.values[self.design.outcome.variables[0].code]
-        response = np.where(gaps_in(response), np.nan, response)
+        response = np.where(is_missing(response), np.nan, response)
         defaults = {LOWER: response, UPPER: response, OFFSET: np.zeros(len(cells))}
         return np.array(
             [cells.given[n].values if n in cells.given else v for n, v in defaults.items()]

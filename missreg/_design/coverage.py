@@ -13,7 +13,7 @@ from missreg._data.column import Column
 from missreg._data.parts import add
 from missreg._data.summary import Spread
 from missreg._data.table import Table
-from missreg._design.augmentation import Values, gaps_in, source_values
+from missreg._design.augmentation import Values, is_missing, source_values
 from missreg._design.empty_cells import EmptyCells
 from missreg._design.features import Sources
 from missreg._errors import MissregError, listing
@@ -60,7 +60,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
         values[key] = source_values(source, columns)
         if source.levels is None:
             seen = values[key][~columns[0].missing] if columns[0].missing.any() else values[key]
-            width = sum(sources.surveys[e.code].width for e in source.expressions)
+            width = sum(sources.summaries[e.code].width for e in source.expressions)
             spreads[key] = Spread.of(seen.reshape(-1, width))
             if outcome.family is not None and key != outcome.variables[0].code:
                 samples[key] = [seen.reshape(-1, width)[:: 1 + len(seen) // 200].copy()]
@@ -69,7 +69,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
                 shapes[key] = np.vander(few - few.mean(), 5, increasing=True).sum(axis=0)
 
     variables = list(sources.variables.values())
-    seen = ~np.array([gaps_in(values[variable.code]) for variable in variables])
+    seen = ~np.array([is_missing(values[variable.code]) for variable in variables])
     kinds = np.array([np.ones(len(table), dtype=bool), seen.any(axis=0), seen.all(axis=0)])
     together = np.ones((len(seen), len(seen)), dtype=bool)
     if not kinds[2].any():

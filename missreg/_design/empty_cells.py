@@ -17,7 +17,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from missreg import _limits
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._design.features import Sources, Space
 from missreg._design.rank import independent_columns
@@ -127,7 +127,7 @@ def _may_be_nonzero(factor: Factor, sources: Sources, missing_counts: bool, tabl
         nonzero = column.values.reshape(len(table), width) != 0
     else:
         levels = sources.of(factor).levels or ()
-        present = Survey.of(column, _limits.LEVELS).values or ()
+        present = ColumnSummary.of(column, _limits.LEVELS).values or ()
         unfitted = [level for level in present if level not in levels]
         codes = column.codes([*levels, *unfitted], expression.label)
         nonzero = codes[:, None] == np.arange(width)

@@ -20,7 +20,7 @@ from missreg._formula.coding import Coding, Shape
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._spec.rules import LinkSpec
-from missreg._spec.variables import Surveys, Variable, column_survey, levels_of
+from missreg._spec.variables import Summaries, Variable, column_summary, levels_of
 from missreg._types import Array
 
 Atom = tuple[str, int]  # a source's key and a column of it
@@ -40,12 +40,12 @@ class Source:
 class Sources:
     """The source of every factor in a chain."""
 
-    def __init__(self, links: Sequence[LinkSpec], surveys: Surveys) -> None:
+    def __init__(self, links: Sequence[LinkSpec], summaries: Summaries) -> None:
         self.variables = {v.code: v for link in links for v in link.variables}
         self.drivers = {v.column: v for v in self.variables.values() if v.column is not None}
         # The log of a column has that column's gaps, and need not be a term of any formula.
-        logs = {v.code: column_survey(surveys, name) for name, v in self.drivers.items()}
-        self.surveys = {**logs, **surveys}
+        logs = {v.code: column_summary(summaries, name) for name, v in self.drivers.items()}
+        self.summaries = {**logs, **summaries}
         self.all = {
             code: Source(code, (v.expression,), v.levels, False)
             for code, v in self.variables.items()
@@ -59,7 +59,9 @@ class Sources:
             derived = any(name in self.drivers for name in expression.columns)
             if self._is_categorical(factor):
                 key = f"C({expression.code})"
-                self.all[key] = Source(key, (expression,), levels_of(expression, surveys), derived)
+                self.all[key] = Source(
+                    key, (expression,), levels_of(expression, summaries), derived
+                )
             elif derived:
                 self._add_numeric([expression], derived)
             else:
@@ -77,7 +79,7 @@ class Sources:
     def shape(self, factor: Factor) -> Shape:
         """A numeric factor's width, or a categorical one's levels in the order asked for."""
         if not self._is_categorical(factor):
-            return self.surveys[factor.expression.code].width
+            return self.summaries[factor.expression.code].width
         levels = self.of(factor).levels
         assert levels is not None
         if factor.levels is None:
@@ -88,7 +90,7 @@ class Sources:
         return tuple(level for level in asked if level in levels)
 
     def _is_categorical(self, factor: Factor) -> bool:
-        return factor.wrapped or self.surveys[factor.expression.code].labelled
+        return factor.wrapped or self.summaries[factor.expression.code].labelled
 
     def _add_numeric(self, expressions: list[Expression], derived: bool) -> None:
         key = "; ".join(expression.code for expression in expressions)
@@ -180,7 +182,7 @@ class Space:
         """A factor's columns in terms of the constant and its source's atoms."""
         source = self.sources.of(factor)
         if source.levels is None:
-            widths = [self.sources.surveys[e.code].width for e in source.expressions]
+            widths = [self.sources.summaries[e.code].width for e in source.expressions]
             i = source.expressions.index(factor.expression)
             start = 1 + sum(widths[:i])
             return source.key, self.standardisers[source.key][:, start : start + widths[i]]

@@ -55,7 +55,7 @@ class Assembly:
         self.data, self.specs, self._choices = data, list(specs), choices
         self.position = [*(spec.role for spec in specs), "response"].index("response")
         extra = [LinkSpec([], list(spare), "spare")] if spare else []
-        self.sources = Sources([*specs, *extra], data.surveys)
+        self.sources = Sources([*specs, *extra], data.summaries)
         if choices is None:
             self._check_sources()
             check_size(specs, self.sources)
@@ -317,15 +317,15 @@ class Assembly:
     def _check_sources(self) -> None:
         for source in self.sources.all.values():
             for expression in source.expressions:
-                survey = self.sources.surveys[expression.code]
+                summary = self.sources.summaries[expression.code]
                 if source.derived and expression.code in self.data.pooled:
                     raise pooled_error(expression, "where a modelled variable is missing")
                 modelled = source.key in self.sources.variables
                 # A column of ones may stand for the intercept; the rank check will judge it.
-                if len(survey.values or ()) == 1 and (modelled or source.levels):
+                if len(summary.values or ()) == 1 and (modelled or source.levels):
                     raise MissregError(
                         f"{expression.label!r} is constant: every observed value is "
-                        f"{survey.levels[0]!r}. Take it out of the model."
+                        f"{summary.levels[0]!r}. Take it out of the model."
                     )
 
     def _check_rows(self) -> None:

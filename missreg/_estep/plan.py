@@ -12,7 +12,7 @@ from missreg import _limits
 from missreg._conditionals.chain import Chain, Density
 from missreg._data.parts import Parts
 from missreg._data.table import Table
-from missreg._design.augmentation import Cells, Expander, Values, gaps_in
+from missreg._design.augmentation import Cells, Expander, Values, is_missing
 from missreg._estep.blocks import Block, condense, pack
 from missreg._estep.cubature import RULES
 from missreg._estep.proposal import Filler
@@ -61,14 +61,14 @@ class Blocker:
         keep = cells.weight > 0
         # A row with no modelled variable observed has likelihood 1.
         if values is None and all(variable.gaps for variable in design.variables):
-            keep &= ~np.all([gaps_in(cells.values[v.code]) for v in design.variables], axis=0)
+            keep &= ~np.all([is_missing(cells.values[v.code]) for v in design.variables], axis=0)
         if cost.max() > _limits.ALWAYS_ENUMERATED:
             affordable = cost <= _limits.COMBINATIONS
             if 8 * design.width * cost[keep & affordable].sum() > _limits.EXPANDED_BYTES / 8:
                 affordable = cost <= _limits.ALWAYS_ENUMERATED
             kind[~affordable] = SAMPLED
         for variable in (*expander.categoricals, *expander.reals) if forced else ():
-            kind[gaps_in(cells.values[variable.code])] = SAMPLED
+            kind[is_missing(cells.values[variable.code])] = SAMPLED
         kind[~keep] = -1
         return cells, kind, cost
 
@@ -78,7 +78,9 @@ class Blocker:
             return None
         cells, kind, cost = self.sort(table, forced)
         variables, worst = (*self.expander.categoricals, *self.expander.reals), cost.argmax()
-        lacking = [v.name for v in variables if gaps_in(cells.values[v.code][worst : worst + 1])[0]]
+        lacking = [
+            v.name for v in variables if is_missing(cells.values[v.code][worst : worst + 1])[0]
+        ]
         candidates = np.where(kind == SAMPLED, Plan.draws, cost)[kind >= 0].sum()
         return np.bincount(kind + 1, minlength=4)[1:], [candidates], lacking
 

@@ -14,7 +14,7 @@ from missreg._estep.blocks import Block
 from missreg._estep.conditioning import condition, statistics
 from missreg._estep.louis import Scores
 from missreg._estep.plan import Sample
-from missreg._optimize.problem import Climbable
+from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 
@@ -44,7 +44,7 @@ def pilot_density(own: Array, size: int, strata: int) -> Density:
     return Density([rows] * strata, [0.0] * strata, [])
 
 
-class ChainProblem(Climbable):
+class ChainProblem(EMProblem):
     """The E-step, M-step, score and information of a chain."""
 
     def __init__(self, sample: Sample, exact: bool) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from missreg._design.estimability import Estimability
 from missreg._errors import MissregError, listing
 from missreg._estep.assembly import Assembly
-from missreg._optimize.information import Curvature
+from missreg._optimize.information import ObservedInformation
 from missreg._types import Array
 
 
@@ -24,17 +24,21 @@ def estimable_parts(assembly: Assembly, estimability: Estimability) -> tuple[Arr
     return functions @ assembly.combinations, np.array(assembly.coding.names)[keep].tolist()
 
 
-def unidentified(curvature: Curvature, combinations: Array) -> Array:
+def unidentified(observed_information: ObservedInformation, combinations: Array) -> Array:
     """Which combinations move along a direction in which the likelihood does not."""
-    errors = np.sqrt(np.diag(curvature.complete_covariance(combinations)))
-    flat = np.linalg.norm(combinations @ curvature.unidentified(), axis=1) > 1e-3 * errors
-    drift = np.linalg.norm(combinations @ curvature.boundary(), axis=1)
+    errors = np.sqrt(np.diag(observed_information.complete_covariance(combinations)))
+    flat = (
+        np.linalg.norm(combinations @ observed_information.unidentified(), axis=1) > 1e-3 * errors
+    )
+    drift = np.linalg.norm(combinations @ observed_information.boundary(), axis=1)
     return flat | (drift > 1e-3 * np.linalg.norm(combinations, axis=1))
 
 
-def require_identified(curvature: Curvature, combinations: Array, names: Sequence[str]) -> None:
+def require_identified(
+    observed_information: ObservedInformation, combinations: Array, names: Sequence[str]
+) -> None:
     """Refuse coefficients that move along a direction in which the likelihood does not."""
-    if (flat := unidentified(curvature, combinations)).any():
+    if (flat := unidentified(observed_information, combinations)).any():
         raise MissregError(
             f"The coefficients of {listing(np.array(names)[flat].tolist())} are not identified: "
             "the likelihood is flat as they change. The terms are collinear in the rows that have "

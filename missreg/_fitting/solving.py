@@ -68,7 +68,7 @@ def solve(
     except Collapse as collapse:
         raise assembly.explain(collapse) from None
     solution = solved.solution
-    assert solution.curvature is not None
+    assert solution.observed_information is not None
     _check_scale(assembly, solution.point.params)
     if assembly.chain.outcomes and _is_adrift(assembly, solved, settings):
         found = find_separation(assembly, solved.problem, solution.point.params, certain=False)
@@ -77,18 +77,20 @@ def solve(
                 solved, separation=found, estimability=estimability_of(assembly, found)
             )
     if solution.converged:
-        require_identified(solution.curvature, *estimable_parts(assembly, solved.estimability))
+        require_identified(
+            solution.observed_information, *estimable_parts(assembly, solved.estimability)
+        )
     return solved
 
 
 def _is_adrift(assembly: Assembly, solved: Solved, settings: Settings) -> bool:
     """Whether the fit found no finite maximum, for a reason other than a certain separation."""
     solution = solved.solution
-    assert solution.curvature is not None
+    assert solution.observed_information is not None
     if not solution.converged:
         return settings.maxiter > SLOW
     combinations = estimable_parts(assembly, solved.estimability)[0]
-    return bool(unidentified(solution.curvature, combinations).any())
+    return bool(unidentified(solution.observed_information, combinations).any())
 
 
 def _refine(
@@ -110,8 +112,8 @@ def _refine(
         solution, separation = climb(assembly, problem, params, own, progress)
         estimability = estimability_of(assembly, separation)
         first, earlier = earlier is None, solution.after(earlier)
-        params, curvature = solution.point.params, solution.curvature
-        assert curvature is not None
+        params, observed_information = solution.point.params, solution.observed_information
+        assert observed_information is not None
         error, mc_error, finer = 0.0, np.zeros(len(assembly.columns)), plan
         if integrated or tilted:
             progress.update("checking the quadrature")
@@ -119,7 +121,7 @@ def _refine(
             if (error > QUADRATURE_TARGET or not solution.converged) and plan.level < FINEST:
                 finer = replace(finer, level=plan.level + 1)
         if sampled:
-            pulled = curvature.solve(assembly.combinations.T).T
+            pulled = observed_information.solve(assembly.combinations.T).T
             scores = assembly.scores(params, plan)
             bias, variance = problem.sample.at(params).total(partial(scores.sampling_error, pulled))
             finite = estimability.coefficient_limits()[estimability.fitted] == 0
@@ -135,7 +137,7 @@ def _refine(
             # A rule's likelihood and its score peak slightly apart, so no climb can get closer.
             blur = np.clip(10 * error, QUADRATURE_TARGET, 100 * QUADRATURE_TARGET)
             stalled = method == "quadrature" and not (spent or solution.converged)
-            if stalled and curvature.is_maximum and solution.distance < blur:
+            if stalled and observed_information.is_maximum and solution.distance < blur:
                 earlier, error = replace(earlier, converged=True), max(error, solution.distance)
             return Solved(earlier, problem, method, error, mc_error, separation, estimability)
         plan = finer
@@ -146,9 +148,9 @@ def _quadrature_error(problem: ChainProblem, solution: Solution) -> float:
     point, finer = solution.point, ChainProblem(problem.sample.refined(), False)
     expected, llf = finer.e_step(point.params)
     change = finer.score(expected, point.params) - problem.score(point.expected, point.params)
-    assert solution.curvature is not None
+    assert solution.observed_information is not None
     return max(
-        np.sqrt(abs(change @ solution.curvature.solve(change))),
+        np.sqrt(abs(change @ solution.observed_information.solve(change))),
         abs(llf - point.llf) / np.sqrt(expected.rows),
     )
 
@@ -224,8 +226,8 @@ def complete_covariance(assembly: Assembly, solved: Solved) -> Array:
         floor = solved.problem.information_floor(solution.point.expected)
         root = assembly.combinations[:, span] @ whiten(information, floor)[0]
         return root @ root.T
-    assert solution.curvature is not None
-    return solution.curvature.complete_covariance(assembly.combinations)
+    assert solution.observed_information is not None
+    return solution.observed_information.complete_covariance(assembly.combinations)
 
 
 def refit(
@@ -246,8 +248,8 @@ def refit(
         solution = maximize(
             problem, params, Settings(300, 1e-5 if verify else 1e-3), Progress(False), verify
         )
-        if solution.curvature is not None:
-            require_identified(solution.curvature, *estimable)
+        if solution.observed_information is not None:
+            require_identified(solution.observed_information, *estimable)
     except (Collapse, MissregError):
         return None
     k = len(assembly.columns)

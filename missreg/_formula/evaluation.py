@@ -17,7 +17,7 @@ from missreg._data.column import plain
 from missreg._data.parts import Parts
 from missreg._data.reading import read_like
 from missreg._data.source import Source
-from missreg._data.summary import FEW, Survey
+from missreg._data.summary import FEW, ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import DataWarning, MissregError, listing, warn
 from missreg._formula.expression import Expression
@@ -35,7 +35,7 @@ class ModelData:
     rows: Parts[Table] | None  # None for a fit that was saved without them
     na_values: dict[str, list[Any]]
     notes: list[str]
-    surveys: dict[str, Survey] = field(default_factory=dict)  # by expression code
+    summaries: dict[str, ColumnSummary] = field(default_factory=dict)  # by expression code
     states: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     pooled: list[str] = field(default_factory=list)  # expressions whose value in a row uses others
     missed: Table | None = None  # rows that add nothing to the fit, but may be imputed
@@ -58,8 +58,8 @@ class ModelData:
             )
         return self.tables.items[0]
 
-    def column_survey(self, name: str) -> Survey:
-        return self.surveys[Expression.of_column(name).code]
+    def column_summary(self, name: str) -> ColumnSummary:
+        return self.summaries[Expression.of_column(name).code]
 
     def including(self, factors: Sequence[Factor]) -> ModelData:
         """A copy that has also surveyed these factors and their columns."""
@@ -69,7 +69,7 @@ class ModelData:
         new = {}
         for expression in expressions:
             expression.states = self.states.get(expression.code, expression.states)
-            known = self.surveys.get(expression.code)
+            known = self.summaries.get(expression.code)
             unlisted = known is not None and known.values is None and self.rows is not None
             if known is None or (expression in wrapped and unlisted):
                 new[expression] = _limits.LEVELS if expression in wrapped else FEW
@@ -78,15 +78,15 @@ class ModelData:
         for expression in new:
             if expression.code not in self.states:
                 expression.learn(self.tables)
-        surveys = self.tables.total(partial(_survey, new))
+        summaries = self.tables.total(partial(_survey, new))
         pooled = [expression.code for expression in new if expression.pooled]
         for factor in factors:
-            _refuse_dates(factor, surveys.get(factor.expression.code))
-        notes = [note for e in reversed(new) for note in _check(e, surveys[e.code])]
+            _refuse_dates(factor, summaries.get(factor.expression.code))
+        notes = [note for e in reversed(new) for note in _check(e, summaries[e.code])]
         return replace(
             self,
             notes=self.notes + notes,
-            surveys=self.surveys | surveys,
+            summaries=self.summaries | summaries,
             states=self.states | {e.code: e.states for e in new if e.states},
             pooled=self.pooled + pooled,
         )
@@ -96,8 +96,8 @@ class ModelData:
         categorical = [
             factor
             for factor in dict.fromkeys(factors)
-            if (survey := self.surveys[factor.expression.code]).values is not None
-            and (factor.wrapped or survey.labelled)
+            if (summary := self.summaries[factor.expression.code]).values is not None
+            and (factor.wrapped or summary.labelled)
         ]
         if not categorical:
             return self
@@ -124,7 +124,7 @@ class ModelData:
                         "only for the fitted rows. Give the new rows a column of that name, or "
                         "make it a column of the data and refit."
                     )
-                numeric[name] = not self.column_survey(name).labelled
+                numeric[name] = not self.column_summary(name).labelled
         return read_like(source, numeric, self.na_values)
 
     def same_rows_as(self, other: ModelData, names: Sequence[str]) -> bool:
@@ -135,35 +135,35 @@ class ModelData:
         )
 
 
-def _survey(most: Mapping[Expression, int], table: Table) -> dict[str, Survey]:
-    return {e.code: Survey.of(e.evaluate(table), count) for e, count in most.items()}
+def _survey(most: Mapping[Expression, int], table: Table) -> dict[str, ColumnSummary]:
+    return {e.code: ColumnSummary.of(e.evaluate(table), count) for e, count in most.items()}
 
 
 def _level_counts(expressions: Iterable[Expression], table: Table) -> dict[str, dict[Any, float]]:
     return {e.code: levels.level_counts(e.evaluate(table), table.weight) for e in expressions}
 
 
-def _refuse_dates(factor: Factor, survey: Survey | None) -> None:
-    if factor.wrapped or survey is None or survey.order is not None or not survey.values:
+def _refuse_dates(factor: Factor, summary: ColumnSummary | None) -> None:
+    if factor.wrapped or summary is None or summary.order is not None or not summary.values:
         return
-    if isinstance(survey.values[0], datetime.date | datetime.timedelta):
+    if isinstance(summary.values[0], datetime.date | datetime.timedelta):
         raise MissregError(
             f"{factor.name!r} holds dates or durations, which could be meant as numbers or as "
             f"categories. Convert them to a number of days, or write C({factor.name})."
         )
 
 
-def _check(expression: Expression, survey: Survey) -> list[str]:
+def _check(expression: Expression, summary: ColumnSummary) -> list[str]:
     name = f"Column {expression.label!r}" if expression.bare else expression.label
-    if not survey.observed:
+    if not summary.observed:
         why = "is wholly missing" if expression.bare else "has no row with all its columns observed"
         raise MissregError(f"{name} {why}. Take it out of the model.")
-    if survey.gaps and (call := _ON_GAPS.search(expression.code)):
+    if summary.gaps and (call := _ON_GAPS.search(expression.code)):
         raise MissregError(
             f"{name} calls {call[1]}, but a formula sees only the observed values, so the gaps "
             "would stay gaps. To fill or flag them yourself, make that a column of the data."
         )
-    if alike := text.lookalikes(survey.values or ()):
+    if alike := text.lookalikes(summary.values or ()):
         message = (
             f"{name} has labels that differ only in case or spaces: {listing(alike)}. They are "
             "kept apart. If they are one category, clean them with .str.strip().str.lower()."

@@ -16,7 +16,7 @@ from missreg import _limits
 from missreg._data.column import LONG, Column, numpy_dtype, plain, sort_labels
 from missreg._data.parts import Parts
 from missreg._data.source import Source
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression, pooled_error
@@ -166,18 +166,18 @@ def _changed_by_doubles(
     return long + (changed or numbers)
 
 
-def settle_contrast(factor: Factor, survey: Survey, whole: Table | None) -> None:
+def settle_contrast(factor: Factor, summary: ColumnSummary, whole: Table | None) -> None:
     """Turn a reference level that is given by its position into that level.
 
     patsy counts among all the levels, also those that no fitted row has, which have no column here.
     """
-    if factor.contrast is None or survey.values is None:
+    if factor.contrast is None or summary.values is None:
         return
-    fitted, levels = survey.levels, survey.order or survey.levels
+    fitted, levels = summary.levels, summary.order or summary.levels
     if factor.levels is not None:
         levels = tuple(map(plain, factor.levels))
-    elif survey.order is None and whole is not None and factor.expression.bare:
-        in_frame = Survey.of(factor.expression.evaluate(whole), _limits.LEVELS)
+    elif summary.order is None and whole is not None and factor.expression.bare:
+        in_frame = ColumnSummary.of(factor.expression.evaluate(whole), _limits.LEVELS)
         levels = levels if in_frame.values is None else in_frame.levels
     rows = factor.contrast_rows
     if rows is not None and rows != len(fitted):

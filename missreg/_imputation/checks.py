@@ -87,7 +87,7 @@ def row_sums(assembly: Assembly, params: Array) -> dict[str, Array]:
 
 
 def missing_shares(assembly: Assembly) -> dict[str, float]:
-    return {code: s.gaps / (s.gaps + s.observed) for code, s in assembly.sources.surveys.items()}
+    return {code: s.gaps / (s.gaps + s.observed) for code, s in assembly.sources.summaries.items()}
 
 
 def _calibration(chances: Array, indicators: Array) -> Iterator[Array]:

@@ -13,7 +13,7 @@ from pandas.api import types
 from missreg._data.column import Column, as_series, plain
 from missreg._data.source import Source
 from missreg._data.table import Table
-from missreg._design.augmentation import Values, gaps_in
+from missreg._design.augmentation import Values, is_missing
 from missreg._formula.expression import Expression
 from missreg._imputation.matching import nearest_donors
 from missreg._spec.variables import Variable
@@ -28,7 +28,7 @@ def fill_columns(
     # An expression of several columns may need those that are variables of their own.
     for variable in sorted(variables, key=lambda v: not v.expression.bare):
         own, expression = drawn[variable.code], variable.expression
-        rows = np.flatnonzero(~gaps_in(own) & ~filled.observed(expression.columns))
+        rows = np.flatnonzero(~is_missing(own) & ~filled.observed(expression.columns))
         if not len(rows):
             continue
         if expression.bare:

@@ -9,7 +9,7 @@ import numpy as np
 from missreg._conditionals.families import Censored
 from missreg._conditionals.outcome import OFFSET
 from missreg._data.table import Table
-from missreg._design.augmentation import Cells, Expander, Values, gaps_in
+from missreg._design.augmentation import Cells, Expander, Values, is_missing
 from missreg._estep.assembly import Assembly
 from missreg._estep.blocks import pack
 from missreg._estep.conditioning import condition, covariance_times
@@ -49,7 +49,7 @@ def draw_values(
     plan = Plan(draws=256, seed=int(rng.integers(2**32)))
     filler = blocker.filler(assembly.chain, params, plan)
     lacking = np.any(
-        [np.zeros(len(table), bool), *(gaps_in(values[v.code]) for v in gappy)], axis=0
+        [np.zeros(len(table), bool), *(is_missing(values[v.code]) for v in gappy)], axis=0
     )
     wanted = replace(table, weight=lacking.astype(float))
     for cells, kind in blocker.candidates(
@@ -68,7 +68,7 @@ def draw_values(
     predictor = filler.density.predictor
     if predictor is not None and not isinstance(predictor.family, Censored):
         (response,) = assembly.design.outcome.variables
-        rows = np.flatnonzero(gaps_in(drawn[response.code]))
+        rows = np.flatnonzero(is_missing(drawn[response.code]))
         if len(rows):
             cells = expander.cells(table, drawn).take(rows)
             eta = predictor.coefficients @ expander.features(cells)
@@ -147,7 +147,7 @@ def conditional_moments(
     """
     design, plan = assembly.design, Plan(level=1, draws=2048)
     response = design.outcome.variables[0] if design.outcome.family is not None else None
-    gappy = [v for v in design.variables if gaps_in(values[v.code]).any()]
+    gappy = [v for v in design.variables if is_missing(values[v.code]).any()]
     enumerated = [
         v for v in gappy if v is not response or v in assembly.blocker.expander.categoricals
     ]

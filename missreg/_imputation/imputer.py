@@ -16,7 +16,7 @@ from itertools import islice
 import numpy as np
 
 from missreg._data.table import Table
-from missreg._design.augmentation import Values, gaps_in
+from missreg._design.augmentation import Values, is_missing
 from missreg._errors import MissregError, require_choice, require_count
 from missreg._imputation import skips
 from missreg._imputation.columns import fill_columns, with_values
@@ -93,7 +93,7 @@ class Imputer:
         return self.model.observed()
 
     def _incomplete(self, variables: Sequence[Variable]) -> list[Variable]:
-        return [v for v in variables if gaps_in(self._observed[v.code]).any()]
+        return [v for v in variables if is_missing(self._observed[v.code]).any()]
 
     @cached_property
     def _variables(self) -> list[Variable]:
@@ -106,7 +106,7 @@ class Imputer:
     def _first_rows(self, variable: Variable, observed: bool) -> Array:
         """One row for each unit in which the variable is observed, or else missing."""
         is_first = self._units[variable.code] == np.arange(len(self.model.table))
-        return np.flatnonzero(is_first & (gaps_in(self._observed[variable.code]) != observed))
+        return np.flatnonzero(is_first & (is_missing(self._observed[variable.code]) != observed))
 
     @cached_property
     def _functions(self) -> set[str]:
@@ -189,7 +189,7 @@ class Imputer:
     ) -> Array:
         """The rows whose raw draw of this variable is replaced by a donor's value."""
         name, rows = variable.expression.columns[0], self._first_rows(variable, observed=False)
-        rows = rows[~gaps_in(values[variable.code][rows])]
+        rows = rows[~is_missing(values[variable.code][rows])]
         if name in self.ties.held:
             rows = rows[~self.ties.held[name][rows]]
         if name in self._functions:  # it will be computed

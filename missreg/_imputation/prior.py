@@ -25,9 +25,9 @@ import numpy as np
 from missreg._conditionals.chain import Chain, spans
 from missreg._conditionals.links import Collapse, newton_step
 from missreg._errors import MissregError
-from missreg._optimize.information import Curvature
+from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings, Solution, maximize
-from missreg._optimize.problem import Climbable
+from missreg._optimize.problem import EMProblem
 from missreg._optimize.progress import Progress
 from missreg._postfit.profile import matrix_root
 from missreg._types import Array
@@ -68,11 +68,11 @@ class Prior:
     def _variance(self, params: Array, span: slice) -> float:
         return PRIOR_SD**2 + np.sum((params[span] - self.centre[span]) ** 2)
 
-    def weak_spans(self, curvature: Curvature) -> list[slice]:
+    def weak_spans(self, observed_information: ObservedInformation) -> list[slice]:
         """The conditionals that are at or near a boundary."""
         if not self.spans:
             return []
-        covariance, undefined = curvature.covariance(), curvature.undefined()
+        covariance, undefined = observed_information.covariance(), observed_information.undefined()
         return [
             span
             for span in self.spans
@@ -82,10 +82,10 @@ class Prior:
         ]
 
 
-class Penalised(Climbable):
+class Penalised(EMProblem):
     """A likelihood times the weak prior, as a problem for the EM loop."""
 
-    def __init__(self, problem: Climbable, prior: Prior) -> None:
+    def __init__(self, problem: EMProblem, prior: Prior) -> None:
         self.problem, self.prior = problem, prior
 
     def e_step(self, params: Array) -> tuple[Any, float]:
@@ -137,7 +137,7 @@ class _Tilted(Penalised):
     Only the parameters that have the prior move. Unlike its heavy tail, the normal bounds them.
     """
 
-    def __init__(self, problem: Climbable, prior: Prior, mode: Array, tilt: Array) -> None:
+    def __init__(self, problem: EMProblem, prior: Prior, mode: Array, tilt: Array) -> None:
         super().__init__(problem, prior)
         self.precision, self.tilt = prior.precision(mode), tilt * prior.covered
 
@@ -164,7 +164,7 @@ class ParameterPosterior:
     covariance: Array
     prior: Prior
     rate: float  # of EM, which is also that of data augmentation
-    problem: Climbable | None = None  # the likelihood, if it is at a boundary
+    problem: EMProblem | None = None  # the likelihood, if it is at a boundary
 
     def draws(self, rng: np.random.Generator) -> Iterator[Array]:
         root = matrix_root(self.covariance)
@@ -207,7 +207,7 @@ class ParameterPosterior:
 
 
 def posterior_mode(
-    problem: Climbable,
+    problem: EMProblem,
     prior: Prior,
     start: Array,
     verify: bool = True,
@@ -219,12 +219,16 @@ def posterior_mode(
 
 
 def posterior_of_fit(
-    problem: Climbable, prior: Prior, estimate: Array, covariance: Array, curvature: Curvature
+    problem: EMProblem,
+    prior: Prior,
+    estimate: Array,
+    covariance: Array,
+    observed_information: ObservedInformation,
 ) -> ParameterPosterior:
     """Normal about the ML estimate with the fit's own covariance, unless that is at a boundary."""
-    weak = prior.weak_spans(curvature)
+    weak = prior.weak_spans(observed_information)
     if not weak:
-        return ParameterPosterior(estimate, covariance, prior, curvature.rate)
+        return ParameterPosterior(estimate, covariance, prior, observed_information.rate)
     start = estimate.copy()
     for span in weak:
         start[span] = prior.centre[span]
@@ -232,19 +236,25 @@ def posterior_of_fit(
         solution = posterior_mode(problem, prior, start)
     except Collapse:
         solution = None
-    if solution is None or solution.curvature is None or not solution.curvature.is_maximum:
+    if (
+        solution is None
+        or solution.observed_information is None
+        or not solution.observed_information.is_maximum
+    ):
         raise MissregError(
             "Some categories are predicted almost perfectly, and the rest of the model is too "
             "uncertain to draw parameters from. Merge rare levels, or use fewer terms."
         )
     # What a robust covariance adds to the model's is kept, in the well-determined directions.
-    model_based = np.nan_to_num(curvature.covariance())
+    model_based = np.nan_to_num(observed_information.covariance())
     excess = np.nan_to_num(covariance - model_based, posinf=0.0, neginf=0.0)
     shrink = np.linalg.inv(np.eye(len(estimate)) + model_based * prior.covered)
-    found = solution.curvature.covariance() + shrink @ excess @ shrink.T
+    found = solution.observed_information.covariance() + shrink @ excess @ shrink.T
     values, vectors = np.linalg.eigh(found)
     found = (vectors * np.maximum(values, 0.0)) @ vectors.T
-    return ParameterPosterior(solution.point.params, found, prior, solution.curvature.rate, problem)
+    return ParameterPosterior(
+        solution.point.params, found, prior, solution.observed_information.rate, problem
+    )
 
 
 def with_bounded_normals(

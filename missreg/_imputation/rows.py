@@ -156,19 +156,19 @@ def fit_row_model(assembly: Assembly, progress: Progress) -> RowModel:
             params = solution.point.params
     except Collapse as collapse:
         raise assembly.explain(collapse) from None
-    if not solution.converged or (curvature := solution.curvature) is None:
+    if not solution.converged or (observed_information := solution.observed_information) is None:
         raise MissregError(
             "The model of the columns did not converge: too few rows have them all, or one is "
             "made from others. Use fewer, with columns=."
         )
-    if curvature.unidentified().size:
+    if observed_information.unidentified().size:
         warn(
             "Some columns are never observed together, or too seldom, so their association in "
             "the imputations is arbitrary."
         )
-    at_boundary = problem if prior.weak_spans(curvature) else None
+    at_boundary = problem if prior.weak_spans(observed_information) else None
     posterior = ParameterPosterior(
-        params, curvature.covariance(), prior, curvature.rate, at_boundary
+        params, observed_information.covariance(), prior, observed_information.rate, at_boundary
     )
     posterior = with_bounded_normals(posterior, covariate_normals(assembly))
     return RowModel(assembly, assembly.data.table, posterior, plan)

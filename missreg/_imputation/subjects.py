@@ -19,7 +19,7 @@ from missreg._covariance.joint import Joint
 from missreg._covariance.system import System
 from missreg._data.subjects import group_codes
 from missreg._data.table import Table
-from missreg._design.augmentation import Rows, Values, gaps_in
+from missreg._design.augmentation import Rows, Values, is_missing
 from missreg._errors import MissregError
 from missreg._imputation.prior import ParameterPosterior
 from missreg._imputation.protocol import Shift
@@ -175,7 +175,7 @@ class SubjectModel:
         """The numbers of the rows that have every covariate, and their features."""
         expander = self.system.assembly.blocker.expander
         values = values | {self._response.code: np.zeros(len(self.table))}
-        lacking = [gaps_in(own).reshape(len(own), -1).any(axis=1) for own in values.values()]
+        lacking = [is_missing(own).reshape(len(own), -1).any(axis=1) for own in values.values()]
         rows = np.flatnonzero(~np.any(lacking, axis=0))
         return rows, expander.rows(expander.cells(self.table, values).take(rows), apart=True)
 
@@ -249,7 +249,7 @@ class SubjectModel:
             bonus = shift.delta * chosen
         features = self.joint.draw(self.joint.e_step(params)[0], rng, bonus)
         found = {
-            code: np.where(gaps_in(values[code]) & (subject >= 0), drawn[subject], values[code])
+            code: np.where(is_missing(values[code]) & (subject >= 0), drawn[subject], values[code])
             for code, drawn in subject_covariates(self.system, features).items()
         }
         if shift is not None and shifted is not None and not shifted.categorical:

@@ -12,13 +12,13 @@ def without_labels(data: Mapping[str, Any], columns: Collection[str]) -> dict[st
     """The saved data, less everything that quotes a value of these grouping columns."""
     codes = {Expression.of_column(name).code for name in columns}
     # An empty list, unlike None, tells a loaded fit that the column needs no new survey.
-    surveys = {
-        code: survey | {"values": (), "order": None} if code in codes else survey
-        for code, survey in data["surveys"].items()
+    summaries = {
+        code: summary | {"values": (), "order": None} if code in codes else summary
+        for code, summary in data["surveys"].items()
     }
     return {
         **data,
-        "surveys": surveys,
+        "surveys": summaries,
         "notes": [note for note in data["notes"] if not _is_about(note, columns)],
         "na_values": {name: own for name, own in data["na_values"].items() if name not in columns},
     }

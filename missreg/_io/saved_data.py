@@ -14,7 +14,7 @@ import pandas as pd
 
 from missreg._data.column import Column
 from missreg._data.parts import Parts
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import MissregError
 from missreg._formula.evaluation import ModelData
@@ -35,7 +35,9 @@ def describe_data(data: ModelData) -> dict[str, Any]:
         "missed": _describe_table(data.missed) if kept else None,
         "na_values": data.na_values,
         "notes": data.notes,
-        "surveys": {code: {f: getattr(s, f) for f in _SURVEY} for code, s in data.surveys.items()},
+        "surveys": {
+            code: {f: getattr(s, f) for f in _SURVEY} for code, s in data.summaries.items()
+        },
         "transforms": data.states,
         "pooled": data.pooled,
         "views": {code: _describe_view(view) for code, view in data.views.items()},
@@ -52,17 +54,17 @@ def without_rows(
     subjects or visits.
     """
     data = state["data"] | {"table": None, "missed": None, "stripped": True}
-    rows = max(survey["observed"] + survey["gaps"] for survey in data["surveys"].values())
+    rows = max(summary["observed"] + summary["gaps"] for summary in data["surveys"].values())
     key_codes = {Expression.of_column(name).code for name in keys}
     unlisted = {
         code
-        for code, survey in data["surveys"].items()
+        for code, summary in data["surveys"].items()
         if code in key_codes
-        or len(survey["order"] or survey["values"] or ()) > min(_SHORT, rows / 2)
+        or len(summary["order"] or summary["values"] or ()) > min(_SHORT, rows / 2)
     } - {expression.code for expression in terms}
     data["surveys"] = {
-        code: survey | {"values": None, "order": None} if code in unlisted else survey
-        for code, survey in data["surveys"].items()
+        code: summary | {"values": None, "order": None} if code in unlisted else summary
+        for code, summary in data["surveys"].items()
     }
     data["views"] = {
         code: _without_categories(code, view, unlisted)
@@ -131,12 +133,14 @@ def _without_categories(code: str, view: dict[str, Any], unlisted: set[str]) -> 
 
 def restore_data(state: Mapping[str, Any]) -> ModelData:
     table, missed = _restore_table(state["table"]), _restore_table(state["missed"])
-    surveys = {code: Survey(*(s[f] for f in _SURVEY)) for code, s in state["surveys"].items()}
+    summaries = {
+        code: ColumnSummary(*(s[f] for f in _SURVEY)) for code, s in state["surveys"].items()
+    }
     return ModelData(
         rows=None if table is None else Parts([table]),
         na_values=state["na_values"],
         notes=state["notes"],
-        surveys=surveys,
+        summaries=summaries,
         states=state["transforms"],
         pooled=state["pooled"],
         missed=missed,

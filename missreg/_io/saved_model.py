@@ -13,7 +13,7 @@ from missreg._formula.resolved import FixedContrast, with_fixed_coding
 from missreg._formula.scope import Scope
 from missreg._io.format1.parsing import Format1Parser
 from missreg._spec.rules import LinkSpec
-from missreg._spec.variables import Surveys, Variable
+from missreg._spec.variables import Summaries, Variable
 
 
 class RememberingParser(Parser):
@@ -41,14 +41,14 @@ class RememberingParser(Parser):
 
 
 def describe_model(
-    parser: RememberingParser, links: Sequence[LinkSpec], surveys: Surveys
+    parser: RememberingParser, links: Sequence[LinkSpec], summaries: Summaries
 ) -> dict[str, Any]:
     def expression(own: Expression) -> list[Any]:
         return [own.code, own.label, own.columns, list(own.names)]
 
     def factor(own: Factor) -> list[Any]:
         if own.contrast is not None or own.levels is not None:
-            sources = Sources([LinkSpec([], [(own,)], "spare")], surveys)
+            sources = Sources([LinkSpec([], [(own,)], "spare")], summaries)
             own = with_fixed_coding(own, sources.shape)
         contrast = None if own.contrast is None else [own.contrast.full, own.contrast.reduced]
         return [own.name, expression(own.expression), own.wrapped, contrast, own.levels]

@@ -21,7 +21,7 @@ FLAT = 1e-7  # a direction that retains less than this share of its information 
 SMALL = 150  # up to this many parameters, a full eigendecomposition is the cheapest way
 
 
-class Curvature:
+class ObservedInformation:
     """The inverse of the observed information, and the directions in which it has none.
 
     Parameters

@@ -10,8 +10,8 @@ import numpy as np
 
 from missreg._errors import ConvergenceWarning, MissregError, require_count, warn
 from missreg._optimize.acceleration import Anderson
-from missreg._optimize.information import Curvature
-from missreg._optimize.problem import Climbable
+from missreg._optimize.information import ObservedInformation
+from missreg._optimize.problem import EMProblem
 from missreg._optimize.progress import Progress
 from missreg._types import Array
 
@@ -44,7 +44,7 @@ class Point:
 @dataclass(frozen=True)
 class Solution:
     point: Point
-    curvature: Curvature | None  # None when the caller did not need it
+    observed_information: ObservedInformation | None  # None when the caller did not need it
     distance: float  # from the optimum, in standard errors
     converged: bool
     path: Array  # the parameters at the start and after each step
@@ -62,7 +62,7 @@ class Solution:
         return replace(self, path=path, llfs=llfs, e_steps=self.e_steps + earlier.e_steps)
 
 
-def wander(problem: Climbable, start: Array, steps: int) -> Array:
+def wander(problem: EMProblem, start: Array, steps: int) -> Array:
     """Plain iterates of an E-step that is random, so that the likelihood cannot vet them."""
     path = [start]
     for _ in range(steps):
@@ -71,7 +71,7 @@ def wander(problem: Climbable, start: Array, steps: int) -> Array:
 
 
 def maximize(
-    problem: Climbable, start: Array, settings: Settings, progress: Progress, verify: bool = True
+    problem: EMProblem, start: Array, settings: Settings, progress: Progress, verify: bool = True
 ) -> Solution:
     """Climb until the optimum is within `tol` standard errors.
 
@@ -79,43 +79,43 @@ def maximize(
     verdict comes from the observed information I and the score g: the distance is sqrt(g' I^-1 g).
     With `verify` false, a climb that ends quickly is taken on trust, which suits resampling.
     """
-    climber = _Climber(problem, start)
+    optimiser = _Optimiser(problem, start)
     look_below, look_at = settings.tol / 2, settings.slow if settings.accelerate else np.inf
     best, idle = np.inf, 0
     while True:
-        steps = len(climber.path) - 1
-        length = climber.length
-        gained = steps == 0 or climber.llfs[-1] > climber.llfs[-2] + climber.noise
+        steps = len(optimiser.path) - 1
+        length = optimiser.length
+        gained = steps == 0 or optimiser.llfs[-1] > optimiser.llfs[-2] + optimiser.noise
         best, idle = min(best, length), 0 if gained or length < best else idle + 1
-        last = steps >= settings.maxiter or idle >= STALL or climber.stuck
+        last = steps >= settings.maxiter or idle >= STALL or optimiser.stuck
         progress.update(f"step {steps}, moving {length:.1e} standard errors")
 
         if not (last or steps >= look_at or (steps and length < look_below)):
-            climber.advance(settings.accelerate)
+            optimiser.advance(settings.accelerate)
             continue
         if not verify and steps < settings.slow and length < look_below:
-            return climber.solution(None, length, True)
+            return optimiser.solution(None, length, True)
         progress.update(f"step {steps}, computing the information")
-        curvature = climber.curvature()
-        score = problem.score(climber.point.expected, climber.point.params)
-        newton = curvature.solve(score)
+        observed_information = optimiser.observed_information()
+        score = problem.score(optimiser.point.expected, optimiser.point.params)
+        newton = observed_information.solve(score)
         distance = float(np.sqrt(abs(score @ newton)))
-        converged = distance < settings.tol and curvature.is_maximum
+        converged = distance < settings.tol and observed_information.is_maximum
         if converged or last:
-            climber.check_step()
-            return climber.solution(curvature, distance, converged)
-        if settings.accelerate and climber.leap(newton):
+            optimiser.check_step()
+            return optimiser.solution(observed_information, distance, converged)
+        if settings.accelerate and optimiser.leap(newton):
             look_at = steps + 1
         else:
             look_below = min(0.5, settings.tol / max(distance, settings.tol)) * length
             look_at = steps + SLOW // 2 if settings.accelerate else np.inf
-            climber.advance(settings.accelerate)
+            optimiser.advance(settings.accelerate)
 
 
-class _Climber:
+class _Optimiser:
     """The present point, and the three ways to leave it. None of them lowers the likelihood."""
 
-    def __init__(self, problem: Climbable, start: Array) -> None:
+    def __init__(self, problem: EMProblem, start: Array) -> None:
         self.problem = problem
         self.path: list[Array] = []
         self.llfs: list[float] = []
@@ -150,15 +150,17 @@ class _Climber:
     def leap(self, newton: Array) -> bool:
         return self._backtrack(self._within_reach(newton), 6)
 
-    def curvature(self) -> Curvature:
+    def observed_information(self) -> ObservedInformation:
         at = (self.point.expected, self.point.params)
         complete = self.problem.complete_information(*at)
         floor = self.problem.information_floor(self.point.expected)
-        return Curvature(complete, self.problem.missing_information(*at), floor)
+        return ObservedInformation(complete, self.problem.missing_information(*at), floor)
 
-    def solution(self, curvature: Curvature | None, distance: float, converged: bool) -> Solution:
+    def solution(
+        self, observed_information: ObservedInformation | None, distance: float, converged: bool
+    ) -> Solution:
         trace = np.array(self.path), np.array(self.llfs)
-        return Solution(self.point, curvature, distance, converged, *trace, self.e_steps)
+        return Solution(self.point, observed_information, distance, converged, *trace, self.e_steps)
 
     def _sound_step(self) -> Point:
         before, new = self.point, self.point.params + self.step
@@ -219,7 +221,7 @@ def convergence_notes(
     steps = len(solution.llfs) - 1
     remedy = "Raise maxiter." if steps >= settings.maxiter else remedy
     where = f"about {solution.distance:.2g} standard errors from the maximum (tol={settings.tol:g})"
-    if solution.curvature is not None and not solution.curvature.is_maximum:
+    if solution.observed_information is not None and not solution.observed_information.is_maximum:
         where = "at a point that is not a maximum, so there are no standard errors"
     message = f"The fit did not converge: after {steps:,} steps it stopped {where}. {remedy}"
     return [warn(message, ConvergenceWarning)]

@@ -9,7 +9,7 @@ import numpy as np
 from missreg._types import Array
 
 
-class Climbable:
+class EMProblem:
     """The parameters are a vector of free reals, and `expected` is whatever an E-step returns."""
 
     # The longest move beyond the EM step in any one parameter. Ours are standardised, so a longer

@@ -60,18 +60,18 @@ def mean_rows(
 
     axes: dict[str, tuple[list[Any], Array]] = {}
     for name in [*by, *(name for name in names if name not in by)]:
-        survey, code = data.column_survey(name), Expression.of_column(name).code
+        summary, code = data.column_summary(name), Expression.of_column(name).code
         shares = means.get(f"shares of {code}")
         if name in at:
             values, shares = [plain(value) for value in np.ravel(at[name]).tolist()], None
-        elif survey.labelled or name in wrapped or (name in by and survey.values):
-            values, shares = list(survey.levels), None
+        elif summary.labelled or name in wrapped or (name in by and summary.values):
+            values, shares = list(summary.levels), None
         elif name in by:
             raise MissregError(
                 f"{name!r} is continuous. Give its values, as at={{{name!r}: [...]}}."
             )
         else:
-            values = list(means[code] if shares is None else survey.levels)
+            values = list(means[code] if shares is None else summary.levels)
         axes[name] = (values, np.ones(len(values)) if shares is None else shares)
     shape = [len(values) for values, _ in axes.values()]
     if prod(shape) > LARGEST_GRID:
@@ -81,11 +81,11 @@ def mean_rows(
     weights: Array = np.ones(prod(shape))
     places = np.indices(shape).reshape(len(shape), -1)
     for (name, (values, shares)), place in zip(axes.items(), places, strict=True):
-        survey = data.column_survey(name)
-        if survey.labelled:
-            levels = pd.Index(survey.levels, dtype=object)
-            codes = Column(place, pd.Index(values, dtype=object)).codes(survey.levels, name)
-            grid[name] = Column(codes, levels, survey.order is not None)
+        summary = data.column_summary(name)
+        if summary.labelled:
+            levels = pd.Index(summary.levels, dtype=object)
+            codes = Column(place, pd.Index(values, dtype=object)).codes(summary.levels, name)
+            grid[name] = Column(codes, levels, summary.order is not None)
         else:
             grid[name] = to_numbers(Column(place, pd.Index(values, dtype=object)), name)
         weights *= shares[place]
@@ -96,7 +96,7 @@ def mean_rows(
         if code in means
         and not variable.expression.bare
         and not {*by, *at} & {*variable.expression.columns}
-        if not any(data.column_survey(name).labelled for name in variable.expression.columns)
+        if not any(data.column_summary(name).labelled for name in variable.expression.columns)
     }
     design = assembly.coding.matrix(table, held)
     cells = prod(shape[: len(by)])

@@ -10,7 +10,7 @@ from missreg._conditionals.chain import Chain
 from missreg._conditionals.families import Binomial
 from missreg._conditionals.outcome import LOWER, OFFSET, OFFSET_PARTS, UPPER, Predictor
 from missreg._data.table import Table
-from missreg._design.augmentation import Expander, Values, gaps_in, source_values
+from missreg._design.augmentation import Expander, Values, is_missing, source_values
 from missreg._design.estimability import Estimability
 from missreg._errors import MissregError, listing, warn
 from missreg._estep.assembly import Assembly
@@ -97,7 +97,7 @@ def predict(
     chain = Chain(links[: links.index(assembly.outcome) + 1], design.strata)
     normal = design.outcome.family is None
     variables = [v for spec in assembly.specs[: assembly.position + normal] for v in spec.variables]
-    gappy = [variable for variable in variables if gaps_in(values[variable.code]).any()]
+    gappy = [variable for variable in variables if is_missing(values[variable.code]).any()]
     blocker = Blocker(Expander(design, gappy, assembly.position + 1))
     scores = Scores(chain, params[: chain.size], blocker.expander.layout.movable, PLAN.order)
     filler = blocker.filler(chain, params[: chain.size], PLAN)
@@ -161,7 +161,7 @@ def _between_levels(assembly: Assembly, table: Table) -> Array:
     between = np.zeros(len(table), dtype=bool)
     for spec in assembly.specs[: assembly.position]:
         for variable in spec.variables:
-            if variable.levels and not assembly.sources.surveys[variable.code].labelled:
+            if variable.levels and not assembly.sources.summaries[variable.code].labelled:
                 column = variable.expression.evaluate(table)
                 between |= ~column.missing & ~np.isin(column.values, variable.levels)
     return between & table.observed([n for f in factors for n in f.expression.columns])

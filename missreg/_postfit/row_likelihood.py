@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from missreg._data.table import Table
-from missreg._design.augmentation import gaps_in
+from missreg._design.augmentation import is_missing
 from missreg._estep.assembly import Assembly
 from missreg._estep.conditioning import condition, normalise
 from missreg._estep.plan import EXACT, Plan
@@ -40,7 +40,7 @@ def row_log_likelihoods(assembly: Assembly, params: Array, plan: Plan, llf: floa
                 log_density[block.origin] = own
         cells, kind, _ = blocker.sort(table, plan.forced)
         for code, log_spread in log_spreads.items():
-            log_density[~gaps_in(cells.values[code])] -= log_spread
+            log_density[~is_missing(cells.values[code])] -= log_spread
         weight = table.weights()
         columns = {"share": weight * log_density, "approximated": weight * (kind > EXACT)}
         return [pd.DataFrame(columns, table.index)[weight > 0]]

@@ -20,11 +20,11 @@ def report(
     A quantity that moves along a direction in which the likelihood is flat becomes NaN. `shift` is
     added to the log-likelihood.
     """
-    curvature, params = solution.curvature, path[-1].copy()
-    assert curvature is not None
-    covariance = slopes @ curvature.covariance() @ slopes.T
-    complete = np.diag(curvature.complete_covariance(slopes))
-    drift = np.linalg.norm(slopes @ curvature.unidentified(), axis=1)
+    observed_information, params = solution.observed_information, path[-1].copy()
+    assert observed_information is not None
+    covariance = slopes @ observed_information.covariance() @ slopes.T
+    complete = np.diag(observed_information.complete_covariance(slopes))
+    drift = np.linalg.norm(slopes @ observed_information.unidentified(), axis=1)
     if solution.converged:
         params[drift > 1e-3 * np.sqrt(complete)] = np.nan
     labels = [", ".join(map(str, n)) if isinstance(n, tuple) else n for n in names]
@@ -40,8 +40,8 @@ def report(
     found |= {"history": history.rename_axis("iteration"), "converged": bool(solution.converged)}
     withhold_errors(found, np.isnan(params) | (complete == 0))
     return found | {
-        "rate": curvature.rate,
-        "parameters": len(solution.point.params) - curvature.unidentified().shape[1],
+        "rate": observed_information.rate,
+        "parameters": len(solution.point.params) - observed_information.unidentified().shape[1],
     }
 
 

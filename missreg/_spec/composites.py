@@ -40,7 +40,7 @@ def plan_composites(factors: Iterable[Factor], data: ModelData, linear_only: boo
     whole = set()
     for factor in factors:
         expression = factor.expression
-        incomplete = [name for name in expression.columns if data.column_survey(name).gaps]
+        incomplete = [name for name in expression.columns if data.column_summary(name).gaps]
         if len(expression.columns) == 1 or not incomplete:
             continue
         logged = _columns_to_log(factor, incomplete, data, linear_only)
@@ -57,13 +57,13 @@ def _columns_to_log(
 ) -> list[str] | None:
     """The columns that need a log scale for the factor to be defined; None if that cannot do it."""
     expression = factor.expression
-    surveys = {name: data.column_survey(name) for name in incomplete}
-    continuous = [name for name, survey in surveys.items() if not survey.looks_categorical]
-    counts = [len(surveys[name].values or ()) for name in incomplete if name not in continuous]
+    summaries = {name: data.column_summary(name) for name in incomplete}
+    continuous = [name for name, summary in summaries.items() if not summary.looks_categorical]
+    counts = [len(summaries[name].values or ()) for name in incomplete if name not in continuous]
     too_many_levels = any(not 1 < count <= _limits.MODELLED_LEVELS for count in counts)
     if expression.code in data.pooled or too_many_levels:
         return None
-    categorical = factor.wrapped or data.surveys[expression.code].labelled
+    categorical = factor.wrapped or data.summaries[expression.code].labelled
     if linear_only and continuous and (categorical or expression.degree(continuous) > 1):
         return None
 
@@ -104,15 +104,15 @@ def _is_defined(
     try:
         result = expression.compute(inputs)
         if categorical:
-            result.codes(data.surveys[expression.code].values or (), expression.label)
+            result.codes(data.summaries[expression.code].values or (), expression.label)
     except MissregError:
         return False
     return not result.missing.any()
 
 
 def _warn_of_lost_values(expression: Expression, incomplete: list[str], data: ModelData) -> None:
-    gaps = data.surveys[expression.code].gaps
-    if lost := [name for name in incomplete if data.column_survey(name).gaps < gaps]:
+    gaps = data.summaries[expression.code].gaps
+    if lost := [name for name in incomplete if data.column_summary(name).gaps < gaps]:
         warn(
             f"{expression.label} cannot be computed from a model of its columns, so it is modelled "
             f"as one variable, missing where any of them is. That loses observed values of "

@@ -12,11 +12,11 @@ from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
 from missreg._spec.variables import (
     Statement,
-    Surveys,
+    Summaries,
     Variable,
     auxiliary_variable,
     check_distinct,
-    column_survey,
+    column_summary,
     covariate_variables,
     real_variable,
 )
@@ -39,7 +39,7 @@ class LinkSpec:
 
 def infer_links(
     statement: Statement,
-    surveys: Surveys,
+    summaries: Summaries,
     outcome: LinkSpec | None = None,
     extra: Sequence[Term] = (),
     given: Sequence[Term] = (),
@@ -51,10 +51,10 @@ def infer_links(
     formula = statement.formula
     if outcome is None:
         outcome = LinkSpec(
-            [real_variable(formula.response, surveys, "response")], formula.terms, "response"
+            [real_variable(formula.response, summaries, "response")], formula.terms, "response"
         )
     (response,) = outcome.variables
-    auxiliary = [auxiliary_variable(factor, surveys) for factor in statement.auxiliary]
+    auxiliary = [auxiliary_variable(factor, summaries) for factor in statement.auxiliary]
     check_distinct(response, auxiliary, statement.covariate_factors)
     if auxiliary and outcome.family is not None and response.gaps and not response.categorical:
         raise MissregError(
@@ -64,7 +64,7 @@ def infer_links(
         )
     links = [
         replace(link, terms=[*link.terms, *given]) if link.role == "inferred" else link
-        for link in covariate_links(statement, surveys)
+        for link in covariate_links(statement, summaries)
     ]
     links.append(outcome)
     terms = [(), *formula.terms, *given, response.main_effect, *extra]
@@ -75,10 +75,10 @@ def infer_links(
     return links
 
 
-def covariate_links(statement: Statement, surveys: Surveys) -> list[LinkSpec]:
-    variables = covariate_variables(statement, surveys)
+def covariate_links(statement: Statement, summaries: Summaries) -> list[LinkSpec]:
+    variables = covariate_variables(statement, summaries)
     if statement.mode == "auto":
-        return _conditional_links(statement, variables, surveys)
+        return _conditional_links(statement, variables, summaries)
     return _location_links(variables, cellwise=statement.mode == "cellwise")
 
 
@@ -111,9 +111,9 @@ def _all_interactions(variables: list[Variable]) -> list[Term]:
 
 
 def _conditional_links(
-    statement: Statement, variables: list[Variable], surveys: Surveys
+    statement: Statement, variables: list[Variable], summaries: Summaries
 ) -> list[LinkSpec]:
-    given = _complete_terms(statement.formula.terms, surveys)
+    given = _complete_terms(statement.formula.terms, summaries)
     listed = {link.response.expression for link in statement.stated}
     waiting = [variable for variable in variables if variable.expression not in listed]
     links: list[LinkSpec] = []
@@ -151,7 +151,7 @@ def _conditional_links(
     return links
 
 
-def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
+def _complete_terms(terms: list[Term], summaries: Summaries) -> list[Term]:
     """Every complete quantity in these terms.
 
     They are the terms of complete columns; then the complete factors of the other terms; and the
@@ -159,10 +159,10 @@ def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
     """
 
     def is_complete(factor: Factor) -> bool:
-        return not any(column_survey(surveys, name).gaps for name in factor.expression.columns)
+        return not any(column_summary(summaries, name).gaps for name in factor.expression.columns)
 
     def quantity(factor: Factor) -> tuple[Expression, bool]:
-        return factor.expression, factor.wrapped or surveys[factor.expression.code].labelled
+        return factor.expression, factor.wrapped or summaries[factor.expression.code].labelled
 
     complete = [term for term in terms if term and all(map(is_complete, term))]
     present = {quantity(factor) for term in complete for factor in term}
@@ -170,7 +170,9 @@ def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
         parts = [factor]
         if not is_complete(factor):
             columns = [Factor(n, Expression.of_column(n)) for n in factor.expression.columns]
-            parts = [part for part in columns if is_complete(part) and _can_predict(part, surveys)]
+            parts = [
+                part for part in columns if is_complete(part) and _can_predict(part, summaries)
+            ]
         for part in parts:
             if quantity(part) not in present:
                 complete.append((part,))
@@ -178,9 +180,9 @@ def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
     return complete
 
 
-def _can_predict(factor: Factor, surveys: Surveys) -> bool:
+def _can_predict(factor: Factor, summaries: Summaries) -> bool:
     """Not so for a date or an ID inside an expression, which has about a level for each row."""
-    survey = surveys[factor.expression.code]
-    if not survey.labelled:
+    summary = summaries[factor.expression.code]
+    if not summary.labelled:
         return True
-    return survey.values is not None and 1 < len(survey.values) <= survey.observed / 2
+    return summary.values is not None and 1 < len(summary.values) <= summary.observed / 2

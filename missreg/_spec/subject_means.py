@@ -19,7 +19,7 @@ from missreg._errors import listing
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._spec.schedule import schedule_columns
-from missreg._spec.variables import Statement, Surveys, column_survey
+from missreg._spec.variables import Statement, Summaries, column_summary
 from missreg._types import Array
 
 MOST_MEANS = 40  # columns, in all
@@ -62,7 +62,7 @@ class SubjectMean:
 
 def choose_means(
     statement: Statement,
-    surveys: Surveys,
+    summaries: Summaries,
     table: Table,
     constant: Collection[str],
     subject: Array,
@@ -76,7 +76,7 @@ def choose_means(
     """
     factors = statement.formula.predictors
     names = list(dict.fromkeys(name for factor in factors for name in factor.expression.columns))
-    incomplete = {name for name in constant if column_survey(surveys, name).gaps}
+    incomplete = {name for name in constant if column_summary(summaries, name).gaps}
     stated = {name for link in statement.stated for name in link.response.expression.columns}
     varying = [name for name in names if name not in constant]
     if statement.mode != "auto" or not varying or not incomplete - stated:
@@ -84,18 +84,18 @@ def choose_means(
 
     subjects = table.take(np.unique(subject, return_index=True)[1])
     between = [factor for factor in factors if set(factor.expression.columns) <= set(constant)]
-    baseline = _baseline([f for f in between if not _uses(f, incomplete)], surveys, subjects)
+    baseline = _baseline([f for f in between if not _uses(f, incomplete)], summaries, subjects)
     values = {name: table.columns[name].values.astype(float) for name in varying}
     schedule = schedule_columns(values, subject, groupings, baseline, visit)
 
-    room = _room(incomplete - stated, surveys, subjects)
-    room = min(room - 1 - sum(_width(factor, surveys) for factor in between), MOST_MEANS)
+    room = _room(incomplete - stated, summaries, subjects)
+    room = min(room - 1 - sum(_width(factor, summaries) for factor in between), MOST_MEANS)
     covariates = _covariates(factors, set(varying) - schedule, incomplete | schedule)
     means, used, too_wide = [], [], []
-    for factor in sorted(covariates, key=lambda factor: (_width(factor, surveys), factor.name)):
-        if _width(factor, surveys) > room:
+    for factor in sorted(covariates, key=lambda factor: (_width(factor, summaries), factor.name)):
+        if _width(factor, summaries) > room:
             too_wide.append(factor.expression.label)
-        elif mean := _learn(factor, surveys, table, subject):
+        elif mean := _learn(factor, summaries, table, subject):
             means.append(mean)
             used.append(factor.expression.label)
             room -= len(mean.names)
@@ -135,44 +135,46 @@ def _covariates(
     return list(found.values())
 
 
-def _levels(factor: Factor, surveys: Surveys) -> tuple[Any, ...] | None:
-    survey = surveys[factor.expression.code]
-    return survey.levels if factor.wrapped or survey.labelled else None
+def _levels(factor: Factor, summaries: Summaries) -> tuple[Any, ...] | None:
+    summary = summaries[factor.expression.code]
+    return summary.levels if factor.wrapped or summary.labelled else None
 
 
-def _width(factor: Factor, surveys: Surveys) -> int:
+def _width(factor: Factor, summaries: Summaries) -> int:
     """How many columns a factor has beside an intercept."""
-    survey = surveys[factor.expression.code]
-    if not (factor.wrapped or survey.labelled):
-        return survey.width
-    return survey.observed if survey.values is None else len(survey.values) - 1
+    summary = summaries[factor.expression.code]
+    if not (factor.wrapped or summary.labelled):
+        return summary.width
+    return summary.observed if summary.values is None else len(summary.values) - 1
 
 
-def _room(incomplete: Iterable[str], surveys: Surveys, subjects: Table) -> int:
+def _room(incomplete: Iterable[str], summaries: Summaries, subjects: Table) -> int:
     """The most predictors that leave each conditional two observed subjects per coefficient."""
     limits = []
     for name in incomplete:
-        survey = column_survey(surveys, name)
-        equations = len(survey.values) - 1 if survey.looks_categorical and survey.values else 1
+        summary = column_summary(summaries, name)
+        equations = len(summary.values) - 1 if summary.looks_categorical and summary.values else 1
         limits.append(int(subjects.observed([name]).sum()) // (2 * max(equations, 1)))
     return min(limits)
 
 
-def _baseline(factors: Sequence[Factor], surveys: Surveys, subjects: Table) -> Array:
+def _baseline(factors: Sequence[Factor], summaries: Summaries, subjects: Table) -> Array:
     """An intercept and as many standardised covariates as ten subjects each can bear."""
     parts, room = [np.ones((len(subjects), 1))], min(len(subjects) // 10, MOST_MEANS)
-    for factor in sorted(factors, key=lambda factor: (_width(factor, surveys), factor.name)):
-        room -= _width(factor, surveys)
+    for factor in sorted(factors, key=lambda factor: (_width(factor, summaries), factor.name)):
+        room -= _width(factor, summaries)
         if room >= 0:
-            values = _row_values(factor.expression, _levels(factor, surveys), subjects)
+            values = _row_values(factor.expression, _levels(factor, summaries), subjects)
             spread = values.std(axis=0)
             parts.append((values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0))
     return np.hstack(parts)
 
 
-def _learn(factor: Factor, surveys: Surveys, table: Table, subject: Array) -> SubjectMean | None:
+def _learn(
+    factor: Factor, summaries: Summaries, table: Table, subject: Array
+) -> SubjectMean | None:
     """None if all subjects have the same mean, as they do once it has been subtracted."""
-    expression, levels = factor.expression, _levels(factor, surveys)
+    expression, levels = factor.expression, _levels(factor, summaries)
     values = _row_values(expression, levels, table)
     centres, variances = values.mean(axis=0), values.var(axis=0)
     means = _means(values, subject)[subject]

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from missreg import _limits
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Formula, Term
 from missreg._spec.composites import Composites
 
-Surveys = Mapping[str, Survey]  # by expression code
+Summaries = Mapping[str, ColumnSummary]  # by expression code
 
 
 @dataclass(frozen=True)
@@ -69,25 +69,25 @@ class Statement:
         return [self.formula.response, *self.covariate_factors, *self.auxiliary]
 
 
-def column_survey(surveys: Surveys, name: str) -> Survey:
-    return surveys[Expression.of_column(name).code]
+def column_summary(summaries: Summaries, name: str) -> ColumnSummary:
+    return summaries[Expression.of_column(name).code]
 
 
-def levels_of(expression: Expression, surveys: Surveys, most: int = _limits.LEVELS) -> tuple:
+def levels_of(expression: Expression, summaries: Summaries, most: int = _limits.LEVELS) -> tuple:
     """The levels of an expression that is used as a categorical."""
-    survey = surveys[expression.code]
-    if survey.width > 1:
+    summary = summaries[expression.code]
+    if summary.width > 1:
         raise MissregError(f"{expression.label} has several columns, so it is not a category.")
-    if survey.values is None or len(survey.values) > most:
+    if summary.values is None or len(summary.values) > most:
         which = "a categorical" if most == _limits.LEVELS else "a modelled categorical"
         raise MissregError(
             f"{expression.label!r} has more than {most:,} levels, the limit for {which}. If it is "
             "an ID, take it out of the formula. Otherwise merge levels, or use it as a number."
         )
-    return survey.levels
+    return summary.levels
 
 
-def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable]:
+def covariate_variables(statement: Statement, summaries: Summaries) -> list[Variable]:
     """The covariates that are incomplete, listed, or modelled because the mode says so."""
     factors, composites = statement.covariate_factors, statement.composites
     uses: dict[str, dict[Expression, None]] = defaultdict(dict)
@@ -100,33 +100,33 @@ def covariate_variables(statement: Statement, surveys: Surveys) -> list[Variable
         raise MissregError("covariates= has two links for one variable. Keep one of them.")
     chosen: dict[Expression, float | None] = dict.fromkeys(listed)
     for name, expressions in uses.items():
-        survey = column_survey(surveys, name)
+        summary = column_summary(summaries, name)
         stated = [e for e in listed if e.columns == (name,)]
-        if statement.mode == "auto" and not survey.gaps and not stated:
+        if statement.mode == "auto" and not summary.gaps and not stated:
             continue
         only, *others = expressions
         one_variable = len(only.columns) == 1 or only in listed or only in composites.whole
-        if one_variable and not others and surveys[only.code].width == 1:
+        if one_variable and not others and summaries[only.code].width == 1:
             chosen[only] = None
         else:
             positive = name in composites.positive
-            chosen |= _whole_column(name, list(expressions), stated, survey, positive)
+            chosen |= _whole_column(name, list(expressions), stated, summary, positive)
 
     wrapped = {factor.expression for factor in factors if factor.wrapped}
     variables = []
     for expression, origin in chosen.items():
         if origin is not None:
-            gaps = column_survey(surveys, expression.columns[0]).gaps
+            gaps = column_summary(summaries, expression.columns[0]).gaps
             variables.append(Variable(expression, None, gaps, origin))
             continue
-        survey = surveys[expression.code]
-        categorical = expression in wrapped or survey.labelled
+        summary = summaries[expression.code]
+        categorical = expression in wrapped or summary.labelled
         if not categorical and expression not in listed:
-            sources = [column_survey(surveys, name) for name in expression.columns]
+            sources = [column_summary(summaries, name) for name in expression.columns]
             recoded = len(sources) == 1 and sources[0].looks_categorical
-            categorical = survey.looks_categorical or (recoded and survey.values is not None)
-        levels = levels_of(expression, surveys, _limits.MODELLED_LEVELS) if categorical else None
-        variables.append(Variable(expression, levels, survey.gaps))
+            categorical = summary.looks_categorical or (recoded and summary.values is not None)
+        levels = levels_of(expression, summaries, _limits.MODELLED_LEVELS) if categorical else None
+        variables.append(Variable(expression, levels, summary.gaps))
     return sorted(variables, key=lambda variable: (variable.gaps, variable.name))
 
 
@@ -134,7 +134,7 @@ def _whole_column(
     name: str,
     uses: Sequence[Expression],
     stated: Sequence[Expression],
-    survey: Survey,
+    summary: ColumnSummary,
     positive: bool,
 ) -> dict[Expression, float | None]:
     """The variable for a column that enters in several forms: itself, or its log if need be."""
@@ -148,28 +148,28 @@ def _whole_column(
                 f"State one link, for the column itself or for np.log({name})."
             )
         return {stated[0]: origin}
-    if stated or not floors or not survey.gaps or survey.looks_categorical:
+    if stated or not floors or not summary.gaps or summary.looks_categorical:
         return {Expression.of_column(name): None}
     origin = max(floors)
     logs = [expression for expression in uses if expression.log_origin() == origin]
     return {logs[0] if logs else Expression.log_of(name, origin): origin}
 
 
-def auxiliary_variable(factor: Factor, surveys: Surveys) -> Variable:
-    survey = surveys[factor.expression.code]
-    if not (factor.wrapped or survey.looks_categorical):
-        return real_variable(factor, surveys, "auxiliary")
-    levels = levels_of(factor.expression, surveys, _limits.MODELLED_LEVELS)
-    return Variable(factor.expression, levels, survey.gaps)
+def auxiliary_variable(factor: Factor, summaries: Summaries) -> Variable:
+    summary = summaries[factor.expression.code]
+    if not (factor.wrapped or summary.looks_categorical):
+        return real_variable(factor, summaries, "auxiliary")
+    levels = levels_of(factor.expression, summaries, _limits.MODELLED_LEVELS)
+    return Variable(factor.expression, levels, summary.gaps)
 
 
-def real_variable(factor: Factor, surveys: Surveys, role: str) -> Variable:
+def real_variable(factor: Factor, summaries: Summaries, role: str) -> Variable:
     """A response or auxiliary, which must be one number per row."""
-    survey = surveys[factor.expression.code]
-    if factor.wrapped or survey.labelled or survey.width > 1:
-        shown = f" Its values include {listing(survey.values, 3)}." if survey.values else ""
+    summary = summaries[factor.expression.code]
+    if factor.wrapped or summary.labelled or summary.width > 1:
+        shown = f" Its values include {listing(summary.values, 3)}." if summary.values else ""
         raise MissregError(f"The {role} {factor.name!r} must be one column of numbers.{shown}")
-    return Variable(factor.expression, None, survey.gaps)
+    return Variable(factor.expression, None, summary.gaps)
 
 
 def check_distinct(

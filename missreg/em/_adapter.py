@@ -10,7 +10,7 @@ import numpy as np
 from missreg._errors import MissregError, listing
 from missreg._optimize import differences
 from missreg._optimize.information import supplemented_information, whiten
-from missreg._optimize.problem import Climbable
+from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 INVALID = object()  # in place of the expectations, outside the parameter space
@@ -21,7 +21,7 @@ NEEDS = {
 }
 
 
-class Adapter(Climbable):
+class Adapter(EMProblem):
     """The objective is the log-likelihood plus the log prior."""
 
     reach = np.inf

@@ -6,7 +6,7 @@ import numpy as np
 
 from missreg._errors import MissregError
 from missreg._optimize import differences
-from missreg._optimize.information import Curvature
+from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Point, Settings, Solution, wander
 from missreg._optimize.progress import Progress
 from missreg._types import Array
@@ -51,8 +51,10 @@ def monte_carlo(
         path, before, estimate = np.vstack([path, stage]), estimate, stage.mean(axis=0)
         expected, llf = adapter.e_step(estimate)
         complete = adapter.complete_information(expected, estimate)
-        curvature = Curvature(complete, adapter.missing_information(expected, estimate))
-        errors = np.sqrt(np.diag(curvature.covariance()))
+        observed_information = ObservedInformation(
+            complete, adapter.missing_information(expected, estimate)
+        )
+        errors = np.sqrt(np.diag(observed_information.covariance()))
         rate = differences.spectral_radius(
             differences.jacobian(update, estimate, np.fmin(errors, np.abs(estimate)) / 4 + 1e-12)
         )
@@ -67,7 +69,7 @@ def monte_carlo(
             path, llfs = np.vstack([path, estimate]), np.append(np.full(len(path), np.nan), llf)
             point = Point(estimate, expected, llf)
             return (
-                Solution(point, curvature, distance, converged, path, llfs, len(path)),
+                Solution(point, observed_information, distance, converged, path, llfs, len(path)),
                 noise,
                 rate,
             )

@@ -13,7 +13,7 @@ from missreg._formula.coding import Shape
 from missreg._formula.expression import Expression, column_read
 from missreg._formula.parsing import Factor, Term
 from missreg._formula.resolved import term_codes, with_fixed_coding
-from missreg._spec.variables import Surveys
+from missreg._spec.variables import Summaries
 
 _LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s])"
 _TOKEN = re.compile(
@@ -27,9 +27,9 @@ class Format1Parser:
     """`lookup` gives the object behind a name that is not one of the `columns`."""
 
     def __init__(
-        self, columns: Collection[str], lookup: Callable[[str], Any], surveys: Surveys
+        self, columns: Collection[str], lookup: Callable[[str], Any], summaries: Summaries
     ) -> None:
-        self.columns, self.lookup, self.surveys = columns, lookup, surveys
+        self.columns, self.lookup, self.summaries = columns, lookup, summaries
         self.expressions: dict[str, Expression] = {}
         self._hidden: list[tuple[str, str]] = []  # a column, and how the formula wrote it
 
@@ -103,7 +103,7 @@ class Format1Parser:
 
     def _observed_levels(self, factor: Factor) -> Shape:
         """The levels among which a contrast counted its positions."""
-        observed = self.surveys[factor.expression.code].levels
+        observed = self.summaries[factor.expression.code].levels
         if factor.levels is None:
             return observed
         return tuple(level for level in map(plain, factor.levels) if level in observed)

@@ -7,26 +7,26 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations, groupby
 
-from missreg._data.summary import Survey
+from missreg._data.summary import ColumnSummary
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
 from missreg._spec.rules import LinkSpec
-from missreg._spec.variables import Statement, Surveys, Variable, column_survey
+from missreg._spec.variables import Statement, Summaries, Variable, column_summary
 
 INTERCEPT: Term = ()
 
 
 def row_chain(
-    statement: Statement, surveys: Surveys, response: LinkSpec, extra: Sequence[Term] = ()
+    statement: Statement, summaries: Summaries, response: LinkSpec, extra: Sequence[Term] = ()
 ) -> list[LinkSpec]:
     """Covariates, then the response, then auxiliaries with any `extra` terms."""
     auxiliaries = []
     for factor in statement.auxiliary:
-        survey = surveys[factor.expression.code]
-        categorical = factor.wrapped or _looks_categorical(survey)
-        levels = survey.levels if categorical else None
-        auxiliaries.append(Variable(factor.expression, levels, survey.gaps))
-    chain = [*_covariate_chain(statement, surveys), response]
+        summary = summaries[factor.expression.code]
+        categorical = factor.wrapped or _looks_categorical(summary)
+        levels = summary.levels if categorical else None
+        auxiliaries.append(Variable(factor.expression, levels, summary.gaps))
+    chain = [*_covariate_chain(statement, summaries), response]
     terms = [INTERCEPT, *response.terms, response.variables[0].main_effect, *extra]
     for categorical, run in groupby(auxiliaries, lambda variable: variable.categorical):
         for group in [[variable] for variable in run] if categorical else [list(run)]:
@@ -36,28 +36,28 @@ def row_chain(
 
 
 def subject_chain(
-    statement: Statement, surveys: Surveys, constant: Collection[str]
+    statement: Statement, summaries: Summaries, constant: Collection[str]
 ) -> list[LinkSpec]:
     """The same rules, applied to the formula's part in the columns that are `constant`."""
     formula = statement.formula
     terms = [term for term in formula.terms if _columns(term).issubset(constant)]
-    covered = set().union(*(_columns(term) for term in terms if _complete(term, surveys)))
+    covered = set().union(*(_columns(term) for term in terms if _complete(term, summaries)))
     for factor in [factor for term in formula.terms if term not in terms for factor in term]:
         names = [name for name in factor.expression.columns if name in constant]
         whole = len(names) == len(factor.expression.columns)
         for part in [(factor,)] if whole else map(_column_term, names):
-            if part not in terms and not (_complete(part, surveys) and _columns(part) <= covered):
+            if part not in terms and not (_complete(part, summaries) and _columns(part) <= covered):
                 terms.append(part)
     reduced = replace(statement, formula=replace(formula, terms=terms))
     response = Variable(formula.response.expression, None, 0)
-    return [*_covariate_chain(reduced, surveys), LinkSpec([response], formula.terms, "response")]
+    return [*_covariate_chain(reduced, summaries), LinkSpec([response], formula.terms, "response")]
 
 
-def _looks_categorical(survey: Survey) -> bool:
-    if survey.labelled or survey.values is None:
-        return survey.labelled
-    whole = all(isinstance(value, int) for value in survey.values)
-    return len(survey.values) == 2 or (len(survey.values) == 3 and whole)
+def _looks_categorical(summary: ColumnSummary) -> bool:
+    if summary.labelled or summary.values is None:
+        return summary.labelled
+    whole = all(isinstance(value, int) for value in summary.values)
+    return len(summary.values) == 2 or (len(summary.values) == 3 and whole)
 
 
 def _columns(term: Term) -> set[str]:
@@ -68,11 +68,11 @@ def _column_term(name: str) -> Term:
     return (Factor(name, Expression.of_column(name)),)
 
 
-def _complete(term: Term, surveys: Surveys) -> bool:
-    return not any(column_survey(surveys, name).gaps for name in _columns(term))
+def _complete(term: Term, summaries: Summaries) -> bool:
+    return not any(column_summary(summaries, name).gaps for name in _columns(term))
 
 
-def _modelled_covariates(statement: Statement, surveys: Surveys) -> list[Variable]:
+def _modelled_covariates(statement: Statement, summaries: Summaries) -> list[Variable]:
     factors = statement.covariate_factors
     uses: dict[str, dict[Expression, None]] = defaultdict(dict)
     for factor in factors:
@@ -82,17 +82,17 @@ def _modelled_covariates(statement: Statement, surveys: Surveys) -> list[Variabl
     listed = [formula.response.expression for formula in statement.stated]
     origins: dict[Expression, float | None] = dict.fromkeys(listed)
     for name, expressions in uses.items():
-        survey = column_survey(surveys, name)
+        summary = column_summary(summaries, name)
         stated = [expression for expression in listed if expression.columns == (name,)]
-        if statement.mode == "auto" and not survey.gaps and not stated:
+        if statement.mode == "auto" and not summary.gaps and not stated:
             continue
         only, *others = expressions
         floors = [floor for each in expressions if (floor := each.floor(name)) is not None]
-        if not others and surveys[only.code].width == 1:
+        if not others and summaries[only.code].width == 1:
             origins[only] = None
         elif stated and not stated[0].bare:
             origins[stated[0]] = stated[0].log_origin()
-        elif stated or not floors or not survey.gaps or _looks_categorical(survey):
+        elif stated or not floors or not summary.gaps or _looks_categorical(summary):
             origins[Expression.of_column(name)] = None
         else:
             logs = [each for each in expressions if each.log_origin() == max(floors)]
@@ -101,16 +101,18 @@ def _modelled_covariates(statement: Statement, surveys: Surveys) -> list[Variabl
     wrapped = {factor.expression for factor in factors if factor.wrapped}
     variables = []
     for expression, origin in origins.items():
-        columns = [column_survey(surveys, name) for name in expression.columns]
+        columns = [column_summary(summaries, name) for name in expression.columns]
         if origin is not None:
             variables.append(Variable(expression, None, columns[0].gaps, origin))
             continue
-        survey = surveys[expression.code]
-        categorical = expression in wrapped or survey.labelled
+        summary = summaries[expression.code]
+        categorical = expression in wrapped or summary.labelled
         if not categorical and expression not in listed:
             recoded = len(columns) == 1 and _looks_categorical(columns[0])
-            categorical = _looks_categorical(survey) or (recoded and survey.values is not None)
-        variables.append(Variable(expression, survey.levels if categorical else None, survey.gaps))
+            categorical = _looks_categorical(summary) or (recoded and summary.values is not None)
+        variables.append(
+            Variable(expression, summary.levels if categorical else None, summary.gaps)
+        )
     return sorted(variables, key=lambda variable: (variable.gaps, variable.name))
 
 
@@ -121,12 +123,12 @@ def _parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[V
     return [v for v in variables if v.expression in expressions or v.column in columns]
 
 
-def _covariate_chain(statement: Statement, surveys: Surveys) -> list[LinkSpec]:
-    variables = _modelled_covariates(statement, surveys)
+def _covariate_chain(statement: Statement, summaries: Summaries) -> list[LinkSpec]:
+    variables = _modelled_covariates(statement, summaries)
     if statement.mode != "auto":
         return _location_chain(variables, cellwise=statement.mode == "cellwise")
 
-    given = _complete_terms(statement.formula.terms, surveys)
+    given = _complete_terms(statement.formula.terms, summaries)
     listed = {formula.response.expression for formula in statement.stated}
     waiting = [variable for variable in variables if variable.expression not in listed]
     chain: list[LinkSpec] = []
@@ -176,12 +178,12 @@ def _location_chain(variables: list[Variable], cellwise: bool) -> list[LinkSpec]
     return chain
 
 
-def _complete_terms(terms: list[Term], surveys: Surveys) -> list[Term]:
-    whole = [term for term in terms if term and _complete(term, surveys)]
+def _complete_terms(terms: list[Term], summaries: Summaries) -> list[Term]:
+    whole = [term for term in terms if term and _complete(term, summaries)]
     covered = set().union(*map(_columns, whole))
     extra: dict[Term, None] = {}
     for factor in (factor for term in terms for factor in term):
         others = [_column_term(name) for name in factor.expression.columns if name not in covered]
-        alone = [term for term in others if _complete(term, surveys)]
-        extra |= dict.fromkeys([(factor,)] if alone and _complete((factor,), surveys) else alone)
+        alone = [term for term in others if _complete(term, summaries)]
+        extra |= dict.fromkeys([(factor,)] if alone and _complete((factor,), summaries) else alone)
     return whole + list(extra)

@@ -82,6 +82,14 @@ def test_prediction_is_the_expected_response(dist):
     assert results.resid.isna().equals(CLINIC.died == 0)
 
 
+def test_prediction_beside_an_auxiliary():
+    options = {"event": "died", "dist": "lognormal", "auxiliary": ["waist"]}
+    results = missreg.censored("months ~ bmi", CLINIC, **options).fit()
+    mean = np.exp(results.params @ [1, 25] + results.scale / 2)
+    assert_allclose(results.predict({"bmi": [25]}), mean)
+    assert results.predict().notna().all()
+
+
 def test_uncensored_normal_is_ols():
     ours = missreg.censored("sbp ~ smoker + bmi * age", CLINIC, event=np.ones(400, bool)).fit()
     theirs = missreg.ols("sbp ~ smoker + bmi * age", CLINIC).fit()

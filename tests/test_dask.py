@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_fit, simulate
 
 import missreg
-from missreg._estep.row_problem import ChainProblem
+from missreg._estep.row_problem import RowProblem
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
@@ -79,7 +79,7 @@ def test_a_worker_is_lost_mid_fit(data, monkeypatch):
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options)
     with cluster, distributed.Client(cluster) as client:
-        e_step, calls, killed = ChainProblem.e_step, [], []
+        e_step, calls, killed = RowProblem.e_step, [], []
 
         def sabotaged(self, params):
             calls.append(params)
@@ -91,7 +91,7 @@ def test_a_worker_is_lost_mid_fit(data, monkeypatch):
                 os.kill(killed[0], signal.SIGKILL)
             return e_step(self, params)
 
-        monkeypatch.setattr(ChainProblem, "e_step", sabotaged)
+        monkeypatch.setattr(RowProblem, "e_step", sabotaged)
         results = missreg.ols(FORMULA, dd.from_pandas(data, npartitions=4)).fit()
         assert killed[0] not in client.run(os.getpid).values()
     assert_same_fit(results, expected, rtol=1e-7)

@@ -114,12 +114,12 @@ def test_skew_that_the_predictors_explain_is_no_fault():
     assert (missreg.ols("y ~ x + w", data).fit().check_covariates().advice == "").all()
 
 
-def test_a_logit_link_that_misses_a_curve():
+def test_a_logit_model_that_misses_a_curve():
     data, rng = simulate(1, rows=1000), np.random.default_rng(5)
     data["b"] = pd.Series(1.0 * (rng.random(1000) < special.expit(2 - 2 * data.w**2))).mask(
         data.b.isna()
     )
-    with pytest.warns(missreg.ModelWarning, match="'b' does not follow its logit link"):
+    with pytest.warns(missreg.ModelWarning, match="'b' does not follow its logit model"):
         missreg.ols("y ~ b + w", data).fit().check_covariates()
     missreg.ols("y ~ b + w", data, covariates=["C(b) ~ w + I(w ** 2)"]).fit().check_covariates()
 

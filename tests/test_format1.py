@@ -12,6 +12,8 @@ from support import DATA
 import missreg
 
 ANSWERS = json.loads((DATA / "format1" / "answers.json").read_text())
+# The release gave NaN here, by a fault that test_censored.py now rules out.
+del ANSWERS["censored"]["prediction"], ANSWERS["censored"]["resid"]
 FILES = {file.stem: file for file in DATA.rglob("*.missreg")}
 
 pytestmark = pytest.mark.filterwarnings("ignore::missreg.MissregWarning")

@@ -76,10 +76,10 @@ def test_draws_follow_the_exact_posterior(kind):
     density *= (
         stats.norm.pdf(1, eta, results.scale**0.5) if kind == "square" else special.expit(eta)
     )
-    assembly = results.model._assembly
-    drawn = draw_values(assembly, assembly.data.table, results._engine.optimum.params, rng)[
-        "Q('x')"
-    ][:1500]
+    design = results.model._design
+    drawn = draw_values(design, design.data.table, results._engine.optimum.params, rng)["Q('x')"][
+        :1500
+    ]
     assert len(np.unique(drawn)) > 1490
     assert (
         stats.kstest(drawn, lambda v: np.interp(v, grid, density.cumsum() / density.sum())).pvalue
@@ -129,11 +129,11 @@ def test_values_are_on_the_columns_own_scale(term, clinic):
     results = missreg.ols(f"sbp ~ {term}", clinic, covariates=covariates).fit()
     engine = results._engine
     (variable, _), rows, rng = (
-        engine.assembly.design.variables,
+        engine.design.spec.variables,
         engine.rows(),
         np.random.default_rng(0),
     )
-    drawn = draw_values(engine.assembly, rows, engine.optimum.params, rng)[variable.code]
+    drawn = draw_values(engine.design, rows, engine.optimum.params, rng)[variable.code]
     imputer = Imputer(engine.imputation_model(rows), pmm=False)
     filled = imputer.complete(engine.optimum.params, np.random.default_rng(0))
     found = variable.expression.evaluate(filled)
@@ -217,7 +217,7 @@ def test_models_with_subjects(kind):
             )
         return missreg.mixedlm("y ~ t + base + smoker + (t | id)", frame).fit(**options)
 
-    results = fit(data, cov_type="louis")  # the drop-out depends on the response
+    results = fit(data, cov_type="louis")  # drop-out depends on the response
     frames = results.impute(50, seed=0)
     assert frames[0].notna().all().all() and (frames[0].groupby("id").base.nunique() == 1).all()
     assert_pools_to(results, [fit(frame, reml=False) for frame in frames], 0.3)

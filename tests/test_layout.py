@@ -11,18 +11,21 @@ import missreg
 
 PACKAGE = Path(missreg.__file__).parent
 LAYERS = [
-    "_engine",
-    "_frame",
+    "_optimize",
+    "_data",
     "_formula",
-    "_chain",
+    "_conditionals",
+    "_spec",
+    "_design",
     "_estep",
-    "_inference",
-    "_mixed",
+    "_fitting",
+    "_covariance",
+    "_postfit",
     "_imputation",
     "_classic",
+    "_io",
     "_results",
-    "_format1",
-    "_models",
+    "_api",
     "_describe",
     "em",
     "plot",
@@ -39,10 +42,11 @@ def imports(path):
 
 def test_imports_point_back_along_the_flow_of_data():
     for position, layer in enumerate(LAYERS):
-        for path in (PACKAGE / layer).glob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
             for name in imports(path):
                 root, *rest = name.split(".")
-                assert root != "patsy" or layer == "_formula", path
+                # The reader of format 1 keeps a parser of its own.
+                assert root != "patsy" or path.parent.name in ("_formula", "format1"), path
                 assert root != "missreg" or not set(rest[:1]) & set(LAYERS[position + 1 :]), (
                     path,
                     name,

@@ -20,14 +20,14 @@ VISITS = {"subject": "id", "visit": "visit"}
 
 
 def everything(results):
-    """The links' labels, and all parameters with their covariance, on the user's scale."""
+    """The conditionals' labels, and all parameters with their covariance, on the user's scale."""
     fit, last = results._engine.fit, results.history.iloc[-1]
     system, params = fit.system, fit.solution.point.params
-    scale, size = system.assembly.chain.scale, system.chain.size
+    scale, size = system.design.parameter_map, system.chain.size
 
     def user(at):
         return np.append(
-            scale.to_user(system.as_chain(at))[:-1], system.components(at[system.variances])
+            scale.to_user(system.design_params(at)), system.components(at[system.variances])
         )
 
     slopes = (
@@ -38,7 +38,7 @@ def everything(results):
 
 
 def joint_likelihood(results, data, by, covariance_of):
-    """The links' oracle, with each subject's normal density added at every node."""
+    """The conditionals' oracle, with each subject's normal density added at every node."""
     labels, params, covariance = everything(results)
     oracle, size, k = (
         Oracle(labels, data.groupby(by).first().reset_index()),

@@ -115,7 +115,9 @@ def test_a_column_under_a_log_or_root_is_log_normal(formula, name, origin):
 def test_undefined_terms_are_named():
     data = table(lambda d: d.x).assign(x=lambda d: np.exp(d.x))
     own = lambda values: np.log(values)  # noqa: E731, F841
-    with pytest.raises(missreg.MissregError, match=r"own\(x\) is not defined.*link for its np.log"):
+    with pytest.raises(
+        missreg.MissregError, match=r"own\(x\) is not defined.*model for its np.log"
+    ):
         missreg.ols("y ~ x + own(x)", data).fit()
     stated = missreg.ols("y ~ x + own(x)", data, covariates=["np.log(x) ~ 1"]).fit()
     assert_same_fit(stated, missreg.ols("y ~ x + np.log(x)", data).fit(), labels=False)
@@ -136,11 +138,8 @@ def test_categorical_auxiliary():
 def test_only_the_rows_and_dimensions_that_need_it():
     data = table(lambda d: d.x * d.z, names=("x", "z"))
     both = data.x.isna() & data.z.isna()
-    assert missreg.ols("y ~ x * z", data)._assembly.census()[0].tolist() == [
-        (~both).sum(),
-        both.sum(),
-        0,
-    ]
+    workload = missreg.ols("y ~ x * z", data)._rows.workload()
+    assert (workload.quadrature_rows, workload.sampled_rows) == (both.sum(), 0)
     assert missreg.ols("y ~ x * z", data[~both]).fit().method == "em"
 
 
@@ -155,9 +154,9 @@ def test_order_and_units_change_nothing():
 def test_a_rule_that_is_too_coarse_is_refined_or_reported(monkeypatch):
     data = table(lambda d: d.x**2)
     best = missreg.ols("y ~ x + I(x ** 2)", data).fit()
-    monkeypatch.setitem(quadrature.RULES, 1, (6, 0.3, 60))
+    monkeypatch.setitem(quadrature.RULES, 1, quadrature.Rule(6, 0.3, 60))
     assert_same_fit(missreg.ols("y ~ x + I(x ** 2)", data).fit(), best, rtol=1e-3, llf=False)
-    monkeypatch.setitem(quadrature.RULES, 1, (3, 1e9, 60))
+    monkeypatch.setitem(quadrature.RULES, 1, quadrature.Rule(3, 1e9, 60))
     with pytest.warns(missreg.ConvergenceWarning, match="quadrature is not accurate"):
         missreg.ols("y ~ x + I(x ** 2)", data).fit()
 

@@ -8,7 +8,7 @@ import pytest
 from support import assert_same_fit, simulate
 
 import missreg
-from missreg._estep import plan as sample
+from missreg._estep import plan
 from missreg._estep import quadratics as moments
 from missreg._optimize import information
 from missreg._optimize import progress as display
@@ -17,12 +17,12 @@ from missreg._optimize import progress as display
 def test_block_sizes_change_nothing(monkeypatch):
     data, formula = simulate(0, rows=3000), "y ~ w + b + g + x * s + z"
     whole = missreg.ols(formula, data).fit(cov_type="HC0")
-    monkeypatch.setattr(sample, "CHUNK", 1)
-    monkeypatch.setattr(sample, "BLOCK", 1)
+    monkeypatch.setattr(plan, "CHUNK", 1)
+    monkeypatch.setattr(plan, "BLOCK", 1)
     monkeypatch.setattr(moments, "STRIP", 1)
     monkeypatch.setattr(information, "SMALL", 0)
     cut = missreg.ols(formula, data).fit(cov_type="HC0")
-    assert len(cut.model._assembly.exact_blocks().items[0]) > 10
+    assert len(cut.model._rows._exact(False).items[0]) > 10
     assert_same_fit(cut, whole)
     assert cut.convergence_rate == pytest.approx(whole.convergence_rate, abs=1e-4)
 
@@ -42,7 +42,7 @@ def test_more_incomplete_columns_than_bits_in_a_word():
 @pytest.fixture
 def no_blocks(monkeypatch):
     """A refusal must come before any row is expanded."""
-    monkeypatch.setattr(sample.Blocker, "blocks", lambda *_: pytest.fail("allocated"))
+    monkeypatch.setattr(plan.EStepPlan, "blocks_to_iterate", lambda *_: pytest.fail("allocated"))
 
 
 @pytest.mark.usefixtures("no_blocks")

@@ -194,6 +194,7 @@ def test_likelihood_ratio_and_profile(fit, rest):
 
 
 @pytest.mark.filterwarnings("ignore:.*has only one row")
+@pytest.mark.filterwarnings("ignore:.*has only one row")
 def test_robust_and_resampled_errors(rest):
     model, groups = missreg.logit("y ~ x + site", DATA), np.arange(len(DATA)) // 5
     theirs = smf.logit("y ~ x + site", REST)

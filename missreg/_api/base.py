@@ -9,14 +9,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from missreg._conditionals.outcome import LOWER, OFFSET, UPPER
+from missreg._conditionals.registry import NORMAL
 from missreg._data.column import Column
 from missreg._data.parts import Parts
 from missreg._data.reading import Request, checked_weights, gap_codes, read, read_labels
 from missreg._data.source import Source
 from missreg._data.table import Table
+from missreg._design.design import Design
+from missreg._design.model_frame import ModelFrame
 from missreg._errors import MissregError, listing, require_choice
-from missreg._estep.assembly import Assembly, Choices
+from missreg._estep.prepared_rows import PreparedRows
 from missreg._fitting.covariance import Clusters
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
@@ -29,8 +31,11 @@ from missreg._io.format1 import model as format1
 from missreg._io.format1.parsing import Format1Parser
 from missreg._io.saved_model import RememberingParser, describe_model, restore_model
 from missreg._spec.composites import plan_composites
-from missreg._spec.rules import LinkSpec, infer_links
-from missreg._spec.variables import Statement
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
+from missreg._spec.response_columns import LOWER, OFFSET, UPPER
+from missreg._spec.rules import infer_model
+from missreg._spec.subjects import SubjectSpec
+from missreg._spec.variables import Statement, continuous_variable
 
 
 class Model:
@@ -135,7 +140,7 @@ class Model:
         composites = plan_composites(inferred, self._data, linear_only=bool(self._keys()))
         self._statement = replace(self._statement, composites=composites)
         self.endog_names = self._statement.formula.response.name
-        self.exog_names = list(self._assembly.coding.names)
+        self.exog_names = list(self._frame.features.coding_of(self._frame.spec.regression).names)
 
     @cached_property
     def _data(self) -> ModelData:
@@ -146,24 +151,39 @@ class Model:
         return data.including(factors)
 
     @cached_property
-    def _assembly(self) -> Assembly:
+    def _frame(self) -> ModelFrame:
         if self._saved is None:
-            return Assembly(self._data, self._links())
-        structure, links = self._saved["structure"], self._resolved[1]
-        if links is None:
-            links = format1.conditionals(self._saved, self._statement, self._data.summaries)
-        choices = Choices(structure["standardisers"], structure["predictors"])
-        return Assembly(self._data, links, choices)
+            return ModelFrame(self._spec(), self._data)
+        spec = self._resolved[1]
+        if spec is None:
+            spec = format1.resolve(self._saved, self._statement, self._data.summaries)
+        spec = replace(spec, subjects=self._subjects())
+        return ModelFrame(spec, self._data, self._saved["structure"]["standardisers"])
 
-    def _links(self) -> list[LinkSpec]:
-        return infer_links(self._statement, self._data.summaries)
+    @cached_property
+    def _rows(self) -> PreparedRows:
+        predictors = None if self._saved is None else self._saved["structure"]["predictors"]
+        return PreparedRows(self._frame, predictors)
+
+    @property
+    def _design(self) -> Design:
+        return self._rows.design
+
+    def _subjects(self) -> SubjectSpec | None:
+        return None
+
+    def _spec(self) -> ModelSpec:
+        formula, summaries = self._statement.formula, self._data.summaries
+        variable = continuous_variable(formula.response, summaries, "response")
+        response = ConditionalSpec([variable], formula.terms, Role.RESPONSE, NORMAL)
+        return infer_model(self._statement, summaries, response)
 
     @cached_property
     def _parser(self) -> RememberingParser:
         return RememberingParser(self._scope) if self._saved is None else self._resolved[0]
 
     @cached_property
-    def _resolved(self) -> tuple[RememberingParser, list[LinkSpec] | None]:
+    def _resolved(self) -> tuple[RememberingParser, ModelSpec | None]:
         """A saved fit's formulas and conditionals. Format 1 has none, so its own rules run."""
         assert self._saved is not None
         if "resolved" in self._saved:
@@ -244,7 +264,7 @@ class Model:
         states, views = self._data.states, self._data.views
         table = refreshed(self._parsed_factors(), table)
         model._data = model._survey(ModelData(Parts([table]), {}, [], states=states, views=views))
-        model.exog_names = list(model._assembly.coding.names)
+        model.exog_names = list(model._frame.features.coding_of(model._frame.spec.regression).names)
         return model
 
     def _extra_df(self, other: Any) -> int:
@@ -284,14 +304,13 @@ class Model:
         if rows or state["data"].get("stripped"):
             return state
         needed = [factor.expression for factor in (*self._terms(), *self._parsed_factors())]
-        needed += [variable.expression for variable in self._assembly.design.variables]
+        needed += [variable.expression for variable in self._design.spec.variables]
         # The groups of a random term are parsed like terms, but have no coefficients.
         grouping = {Expression.of_column(name) for name in self._keys()}
         grouping -= {factor.expression for factor in self._terms()}
         return saved_data.without_rows(state, set(needed) - grouping, self._keys())
 
     def _described(self) -> dict[str, Any]:
-        choices = self._assembly.choices
         return {
             "kind": self._kind,
             "options": self._options,
@@ -300,8 +319,11 @@ class Model:
             "columns": self._columns(),
             "names": saved_data.describe_names(self._scope.used),
             "data": saved_data.describe_data(self._data),
-            "resolved": describe_model(self._parser, self._assembly.specs, self._data.summaries),
-            "structure": {"standardisers": choices.standardisers, "predictors": choices.columns},
+            "resolved": describe_model(self._parser, self._design.spec, self._data.summaries),
+            "structure": {
+                "standardisers": dict(self._design.space.standardisers),
+                "predictors": self._design.predictors,
+            },
         }
 
     @classmethod

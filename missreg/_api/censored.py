@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from missreg._api.outcome_model import OutcomeEngine, OutcomeModel, require_values
-from missreg._conditionals.families import Censored
-from missreg._conditionals.outcome import LOWER, UPPER
+from missreg._api.outcome_model import OutcomeEngine, OutcomeModel
+from missreg._conditionals.censored import DISTRIBUTIONS
+from missreg._conditionals.registry import Family
+from missreg._data.checks import require_values
 from missreg._data.column import Column
 from missreg._data.table import Table
 from missreg._data.text import to_numbers
@@ -22,11 +23,12 @@ from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Formula
 from missreg._optimize.loop import Solution
 from missreg._results.outcome import CensoredResults
-from missreg._spec.rules import LinkSpec, infer_links
-from missreg._spec.variables import Variable, check_distinct, real_variable
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
+from missreg._spec.response_columns import LOWER, UPPER
+from missreg._spec.rules import infer_model
+from missreg._spec.variables import Variable, check_distinct, continuous_variable
 from missreg._types import Array
 
-DISTRIBUTIONS = ["normal", "lognormal", "weibull", "exponential"]
 TYPICAL, CENSORED = (
     "(response)",
     "(censored)",
@@ -38,7 +40,7 @@ class CensoredEngine(OutcomeEngine):
         """NaN where it is censored."""
         lower, upper = (self._table(None).columns[name].values for name in (LOWER, UPPER))
         exact = np.where(lower == upper, lower, np.nan)
-        return np.exp(exact) if self.model._family.link == "log" else exact
+        return np.exp(exact) if self.model._options["dist"] != "normal" else exact
 
 
 class CensoredModel(OutcomeModel):
@@ -50,8 +52,8 @@ class CensoredModel(OutcomeModel):
     _engine = CensoredEngine
 
     @property
-    def _family(self) -> Censored:
-        return Censored.of(self._options["dist"])
+    def _family(self) -> Family:
+        return Family("censored", {"dist": self._options["dist"]})
 
     @cached_property
     def _written(self) -> Formula:
@@ -95,19 +97,26 @@ class CensoredModel(OutcomeModel):
         flag = Factor(CENSORED, Expression.of_column(CENSORED))
         return data.including([*self._factors(), flag])
 
-    def _links(self) -> list[LinkSpec]:
+    def _spec(self) -> ModelSpec:
         formula, summaries = self._statement.formula, self._data.summaries
-        response = real_variable(formula.response, summaries, "response")
-        outcome = LinkSpec([response], formula.terms, "response", family=self._family)
-        return infer_links(
+        response = continuous_variable(formula.response, summaries, "response")
+        outcome = ConditionalSpec(
+            [response],
+            formula.terms,
+            Role.RESPONSE,
+            self._family,
+            columns={"lower": LOWER, "upper": UPPER},
+        )
+        return infer_model(
             self._statement,
             summaries,
             outcome,
+            (),
             [(Factor(CENSORED, Expression.of_column(CENSORED)),)],
         )
 
     def _remarks(self) -> list[str]:
-        scale = "the log of " * (self._family.link == "log")
+        scale = "the log of " * (self._options["dist"] != "normal")
         return [
             f"Coefficients are effects on {scale}{self.endog_names}.",
             "Censoring is assumed to be uninformative.",
@@ -126,8 +135,8 @@ class CensoredModel(OutcomeModel):
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
         own = {
-            "family": self._family.description,
-            "link": self._family.link,
+            "family": self._design.regression.conditional.description,
+            "link": "identity" if self._options["dist"] == "normal" else "log",
             "counts": self._options["counts"],
         }
         return super()._values(solution, user, constant) | own

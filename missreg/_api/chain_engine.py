@@ -11,24 +11,25 @@ import numpy as np
 import pandas as pd
 
 from missreg._api.completer import Completer
-from missreg._conditionals.links import LOG_SD
-from missreg._conditionals.outcome import OFFSET_PARTS
+from missreg._conditionals.base import LOG_SD
 from missreg._data.source import Source
 from missreg._data.table import Table
-from missreg._design.rank import independent_columns
+from missreg._design.model_frame import ModelFrame
 from missreg._errors import MissregError
-from missreg._estep.assembly import Assembly
-from missreg._estep.plan import Plan
+from missreg._estep.plan import Accuracy
+from missreg._estep.prepared_rows import PreparedRows
 from missreg._fitting.solving import solve
 from missreg._formula.expression import Expression
+from missreg._linalg import independent_columns, matrix_root
 from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings, Solution
 from missreg._optimize.progress import Progress
-from missreg._postfit.covariate_table import covariate_table
-from missreg._postfit.prediction import Moments, covariate_expressions, predict
-from missreg._postfit.profile import matrix_root, profile_limits, separated_profile_limits
+from missreg._postfit.covariate_table import quantity_table
+from missreg._postfit.prediction import Moments, Predictor, covariate_expressions
+from missreg._postfit.profile import profile_limits, separated_profile_limits
 from missreg._postfit.row_likelihood import row_log_likelihoods
 from missreg._results.record import Record
+from missreg._spec.response_columns import OFFSET_PARTS
 from missreg._types import Array
 
 
@@ -39,7 +40,7 @@ class Optimum:
     params: Array
     covariance: Array
     inflation: float  # of the residual variance, in a small sample
-    plan: Plan = Plan()
+    plan: Accuracy = Accuracy()
 
 
 class ChainEngine(Completer):
@@ -60,11 +61,12 @@ class ChainEngine(Completer):
 
     @cached_property
     def optimum(self) -> Optimum:
-        saved, assembly = self._saved, self.assembly
+        saved, design = self._saved, self.design
         assert saved is not None
-        scale = assembly.chain.scale
-        same = scale.labels == saved["labels"]
-        if same and assembly.data.rows is not None:
+        scale = design.parameter_map
+        size = design.size  # format 1 gave a mixed model one more
+        same = scale.labels == saved["labels"][:size]
+        if same and design.data.rows is not None:
             now = self._checksums()
             same = all(
                 np.allclose(now[code], own, rtol=1e-6) for code, own in saved["checks"].items()
@@ -74,12 +76,12 @@ class ChainEngine(Completer):
                 "The saved formula no longer gives the columns that were fitted. A function that "
                 "it calls has probably changed: restore it, or refit."
             )
-        params, root = scale.from_user(saved["values"]), scale.shrink(saved["root"])
-        return Optimum(params, root @ root.T, saved["inflation"], Plan(**saved["plan"]))
+        params, root = scale.from_user(saved["values"][:size]), scale.shrink(saved["root"][:size])
+        return Optimum(params, root @ root.T, saved["inflation"], Accuracy(*saved["plan"].values()))
 
     @cached_property
     def problem(self) -> Any:
-        return self.assembly.problem(self.optimum.params, self.optimum.plan)
+        return self.model._rows.problem(self.optimum.params, self.optimum.plan)
 
     @cached_property
     def observed_information(self) -> ObservedInformation:
@@ -94,7 +96,7 @@ class ChainEngine(Completer):
     def state(self, rows: bool) -> dict[str, Any]:
         estimates = self._saved
         if estimates is None:
-            scale, optimum = self.assembly.chain.scale, self.optimum
+            scale, optimum = self.design.parameter_map, self.optimum
             estimates = {
                 "labels": scale.labels,
                 "values": scale.to_user(optimum.params),
@@ -110,38 +112,41 @@ class ChainEngine(Completer):
         return self._history() if name == "history" else self._covariate_params()
 
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]:
-        assembly, optimum = self.assembly, self.optimum
+        design, optimum = self.design, self.optimum
         table = self._table(data)
         covariance = optimum.covariance if errors else None
-        moments = predict(assembly, optimum.params, covariance, self.record.estimable(), table)
-        return replace(moments, variance=moments.variance * optimum.inflation), table.index
+        moments = Predictor(design, optimum.params, covariance, self.record.estimable())(table)
+        variance = moments.variance + (0.0 if design.spec.subjects else self.record.values["scale"])
+        return replace(moments, variance=variance * optimum.inflation), table.index
 
-    def design(self, data: Any) -> Array:
+    def design_matrix(self, data: Any) -> Array:
         """The formula's design matrix, with NaN where a row lacks a covariate."""
-        return self.assembly.coding.matrix(self._table(data))
+        return self.design.regression.coding.matrix(self._table(data))
 
     def response(self) -> Array:
         return self.model._statement.formula.response.expression.evaluate(self._table(None)).values
 
     def llf_obs(self) -> pd.Series:
         optimum = self.optimum
-        return row_log_likelihoods(self.assembly, optimum.params, optimum.plan, self.record.llf)
+        return row_log_likelihoods(
+            self.design, self.model._rows.posterior(optimum.params, optimum.plan), self.record.llf
+        )
 
     def _table(self, data: Any, extra: Sequence[Expression] = ()) -> Table:
         """New rows, or the fitted ones."""
         if data is None:
-            table = self.assembly.data.table
+            table = self.design.data.table
             return table.where(table.weights() > 0)
-        expressions = [*covariate_expressions(self.assembly), *extra]
+        expressions = [*covariate_expressions(self.design), *extra]
         read = [each for each in expressions if each.columns[0] not in OFFSET_PARTS.values()]
-        return self.assembly.data.read_new(Source(data), read)
+        return self.design.data.read_new(Source(data), read)
 
     def profile(self, deviances: Array) -> Array:
         """How far below and above its estimate each coefficient's profile limits lie."""
         problem, params = self.problem, self.optimum.params
         covariance, combinations = (
             self.observed_information.covariance(),
-            self.assembly.combinations,
+            self.design.combinations,
         )
         estimability = self.record.estimable()
         if estimability.is_separated:
@@ -156,15 +161,16 @@ class ChainEngine(Completer):
         solved = solve(smaller, Settings(), Progress(False), replace(self.optimum.plan, level=0))
         if not solved.solution.converged:
             raise MissregError("The restricted model did not converge. Use wald_test instead.")
-        return solved.solution.point.llf + smaller.llf_shift, df + self.model._extra_df(other.model)
+        return solved.solution.point.llf + smaller.llf_shift(), df + self.model._extra_df(
+            other.model
+        )
 
-    def _restricted(self, other: ChainEngine, may_be_equal: bool) -> tuple[Assembly, int]:
+    def _restricted(self, other: ChainEngine, may_be_equal: bool) -> tuple[PreparedRows, int]:
         """Our chain with the other formula's terms, and how many coefficients that saves."""
-        ours, formula = self.assembly, other.model._statement.formula
+        ours, formula = self.design, other.model._statement.formula
         self.model._require_comparable(other.model)
-        specs = list(ours.specs)
-        family = other.assembly.design.outcome.family
-        specs[ours.position] = replace(specs[ours.position], terms=formula.terms, family=family)
+        family = other.design.spec.regression.family
+        response = replace(ours.spec.regression, terms=formula.terms, family=family)
         not_nested = MissregError(
             f"{formula.text!r} is not nested in {self.model.formula!r}. Call compare_lr_test on "
             "the larger model, and write an incomplete covariate the same way in both."
@@ -175,18 +181,22 @@ class ChainEngine(Completer):
             gappy = {n for n in expression.columns if data.column_summary(n).gaps}
             if expression.code not in variables and gappy - modelled:
                 raise not_nested
-        smaller = Assembly(data, specs, spare=ours.specs[ours.position].terms)
-        larger, k = smaller.design.spare, len(smaller.columns)
+        smaller = PreparedRows(
+            ModelFrame(
+                replace(ours.spec, response=response), data, spare=ours.spec.regression.terms
+            )
+        )
+        larger, k = smaller.design.features.spare, len(smaller.design.regression.columns)
         assert larger is not None
-        both = np.hstack([larger, smaller.written_design])
-        rank = len(independent_columns(both, smaller.pilot.gram.sum(axis=0)))
-        if rank > len(ours.columns) or (k == rank and not may_be_equal):
+        both = np.hstack([larger, smaller.design.regression.written])
+        rank = len(independent_columns(both, smaller.pilot().cross_product))
+        if rank > len(ours.regression.columns) or (k == rank and not may_be_equal):
             raise not_nested
         return smaller, rank - k
 
     def _checksums(self) -> dict[str, Array]:
         """Sizes of the terms that call the caller's code, by which a change in it shows."""
-        data = self.assembly.data
+        data = self.design.data
         if not data.tables.in_memory:
             return {}
         found = {f.expression: None for f in self.model._terms() if f.expression.names}
@@ -199,9 +209,9 @@ class ChainEngine(Completer):
         }
 
     def _history(self) -> pd.DataFrame:
-        assembly, solution = self.assembly, self._solution
+        design, solution = self.design, self._solution
         assert solution is not None
-        scale, own = assembly.chain.scale, assembly.chain.span_of(assembly.outcome)
+        scale, own = design.parameter_map, design.regression.span
         values, labels = scale.to_user(solution.path), scale.labels
         names = [f"{variable} ~ {label}" for variable, label in labels]
         for j in range(own.start, own.stop):
@@ -212,14 +222,11 @@ class ChainEngine(Completer):
                 np.exp(2 * values[:, own.stop - 1]),
             )
         order = np.r_[own, : own.start, own.stop : len(names)]
-        table = np.column_stack([solution.llfs + assembly.llf_shift, values[:, order]])
+        table = np.column_stack([solution.llfs + self.model._rows.llf_shift(), values[:, order]])
         index = pd.RangeIndex(len(table), name="iteration")
         return pd.DataFrame(table, index, ["llf", *(names[j] for j in order)])
 
     def _covariate_params(self) -> pd.DataFrame:
-        chain, observed_information = self.assembly.chain, self.observed_information
-        pairs = zip(chain.links, chain.spans, strict=True)
-        links = [(link, span) for link, span in pairs if link is not self.assembly.outcome]
-        return covariate_table(
-            links, self.optimum.params, self.optimum.covariance, observed_information.undefined()
-        )
+        undefined = self.observed_information.undefined()
+        steps = self.design.steps_beside_response
+        return quantity_table(steps, self.optimum.params, self.optimum.covariance, undefined)

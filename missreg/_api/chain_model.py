@@ -12,17 +12,10 @@ from missreg._api import notes
 from missreg._api.base import Model
 from missreg._api.chain_engine import ChainEngine, Optimum
 from missreg._errors import DataWarning, MissregError, listing, require_choice, require_count, warn
-from missreg._estep.plan import SAMPLED, Plan
+from missreg._estep.plan import Accuracy, EStepPlan
 from missreg._fitting import covariance as estimators
 from missreg._fitting.separated_cells import describe_separation
-from missreg._fitting.solving import (
-    Solved,
-    complete_covariance,
-    integration_notes,
-    refit,
-    row_scores,
-    solve,
-)
+from missreg._fitting.solving import Solved, complete_covariance, integration_notes, refit, solve
 from missreg._optimize.information import ObservedInformation, supplemented_information
 from missreg._optimize.loop import Settings, Solution, convergence_notes
 from missreg._optimize.progress import Progress
@@ -93,21 +86,21 @@ class ChainModel(Model):
             )
         if not isinstance(options.get("groups"), estimators.Clusters | None):
             options["groups"] = self._clusters(options["groups"])
-        settings, assembly = Settings(maxiter, tol, accelerate), self._assembly
-        plan = self._plan(method, seed)
+        settings, plan = Settings(maxiter, tol, accelerate), self._plan(method, seed)
+        design = self._design
         with Progress(progress) as display:
             display.update("reading the rows")
-            solved = solve(assembly, settings, display, plan, start_params)
+            solved = solve(self._rows, settings, display, plan, start_params)
             solution = solved.solution
             remarks = convergence_notes(solution, settings)
             assert solution.observed_information is not None
             louis = solution.observed_information.covariance()
             covariance, said, clusters = self._covariance(cov_type, options, solved, louis, display)
 
-        complete = complete_covariance(assembly, solved)
+        complete = complete_covariance(design, solved)
         record = self._record(solved, cov_type, louis, complete)
         record.values |= {"method": solved.method, "mc_error": solved.mc_error}
-        remarks += integration_notes(assembly, solved, np.sqrt(np.diag(record.covariance)))
+        remarks += integration_notes(self._rows, solved, np.sqrt(np.diag(record.covariance)))
         inflation = record.nobs / record.df_resid if small_sample else 1.0
         corrected = cov_type == "cluster" and options.get("use_correction", True)
         if corrected:
@@ -130,32 +123,32 @@ class ChainModel(Model):
             *self._remarks(),
             *said,
             *notes.on_inference(record, self._options["weighting"]),
-            *notes.on_likelihood(assembly),
-            *notes.on_boundaries(assembly.chain, solution),
+            *notes.on_likelihood(design),
+            *notes.on_boundaries(design, solution),
             *self._data.notes,
-            *notes.on_rows(assembly),
+            *notes.on_rows(design),
         ]
         notes.mark_not_estimable(record, solved.estimability)
         if solved.separation is not None:
-            message = describe_separation(assembly, solved.separation, solved.estimability)
+            message = describe_separation(design, solved.separation, solved.estimability)
             record.notes.insert(0, warn(message, DataWarning))
-        optimum = Optimum(solution.point.params, covariance, inflation, solved.plan)
+        optimum = Optimum(solution.point.params, covariance, inflation, solved.accuracy)
         engine = self._engine(self, optimum, solution)
         engine.clusters = options.get("groups")
         record.notes[:0] = engine.shape_warnings() if record.converged else []
         return self._results(self, record, engine)
 
-    def _plan(self, method: str, seed: int) -> Plan:
+    def _plan(self, method: str, seed: int) -> Accuracy:
         require_choice("method", method, ["auto", "em", "mcem"])
         require_count("seed", seed, 0)
-        counts, _, lacking = self._assembly.census()
-        if method == "em" and counts[SAMPLED]:
+        count = partial(EStepPlan(self._frame.augmenter).workload, False)
+        if method == "em" and (workload := self._data.tables.total(count)).sampled_rows:
             raise MissregError(
-                f"{counts[SAMPLED]:,} rows have too many combinations of missing values to "
-                f"enumerate; the worst lacks {listing(dict.fromkeys(lacking))}. Merge levels, or "
+                f"{workload.sampled_rows:,} rows have too many combinations of missing values to "
+                f"enumerate; the worst lacks {listing(workload.costliest)}. Merge levels, or "
                 "leave method= out so that Monte Carlo EM can sample those rows."
             )
-        return Plan(seed=int(seed), forced=method == "mcem")
+        return Accuracy(seed=int(seed), sample_all=method == "mcem")
 
     def _remarks(self) -> list[str]:
         """Notes on the response."""
@@ -163,8 +156,8 @@ class ChainModel(Model):
 
     def _block(self, covariance: Array) -> Array:
         """The coefficients' block, on the user's scale."""
-        span = self._assembly.coefficients
-        matrix = self._assembly.combinations[:, span]
+        span = self._design.regression.coefficients
+        matrix = self._design.combinations[:, span]
         return matrix @ covariance[span, span] @ matrix.T
 
     def _covariance(
@@ -176,7 +169,7 @@ class ChainModel(Model):
         display: Progress,
     ) -> tuple[Array, list[str], int]:
         """The covariance of all parameters, notes on it, and the number of clusters or zero."""
-        assembly, point, groups = self._assembly, solved.solution.point, options.get("groups")
+        point, groups = solved.solution.point, options.get("groups")
         replicated = self._options["weighting"] != "sampling_weights"
         if kind == "louis":
             return louis, ["Standard errors are Louis', from the observed information."], 0
@@ -192,7 +185,7 @@ class ChainModel(Model):
             rng, nrep = np.random.default_rng(options.get("seed", 0)), options.get("nrep", 500)
             samples = estimators.resampled_weights(self._data.table, groups, replicated, rng)
             again = partial(
-                refit, assembly, point.params, solved.plan, estimability=solved.estimability
+                refit, self._rows, point.params, solved.accuracy, estimability=solved.estimability
             )
             draws, said = estimators.bootstrap(again, samples, nrep, display)
             unit = f"the {groups.count:,} clusters" if groups else "rows"
@@ -200,7 +193,7 @@ class ChainModel(Model):
                 0, f"Standard errors are from {len(draws):,} bootstrap resamples of {unit}."
             )
             return np.cov(draws.T), said, groups.count if groups else 0
-        scores = row_scores(assembly, point.params, solved.plan)
+        scores = self._rows.posterior(point.params, solved.accuracy).row_scores
         if kind == "HC0":
             meat = estimators.row_meat(self._data.tables, scores, replicated)
             return louis @ meat @ louis, ["Standard errors are sandwich estimates (HC0)."], 0
@@ -208,28 +201,28 @@ class ChainModel(Model):
         return louis @ meat @ louis, [f"Standard errors allow for {count:,} clusters."], count
 
     def _record(self, solved: Solved, cov_type: str, louis: Array, complete: Array) -> Record:
-        assembly, solution = self._assembly, solved.solution
+        design, solution = self._design, solved.solution
         observed_information, estimability = solution.observed_information, solved.estimability
         assert observed_information is not None
-        user = assembly.chain.scale.to_user(solution.point.params)
+        user = design.parameter_map.to_user(solution.point.params)
         observed = self._block(louis)
         finite = estimability.coefficient_limits()[estimability.fitted] == 0
         fmi = np.zeros(len(finite))
         fmi[finite] = 1 - np.diag(complete)[finite] / np.diag(observed)[finite]
         counted = self._options["weighting"] == "freq_weights"
-        _, nobs, whole = assembly.coverage.weights if counted else assembly.coverage.rows
-        k = len(assembly.columns)
-        constant = assembly.has_constant(solution.point.expected)
+        _, nobs, whole = design.coverage.weights if counted else design.coverage.rows
+        k = len(design.regression.columns)
+        constant = design.regression.has_constant(solution.point.expected.cross_product)
         return Record(
             title=self._title,
             names=list(self.exog_names),
-            params=user[assembly.coefficients],
+            params=user[design.regression.coefficients],
             covariance=observed,
-            terms=assembly.coding.terms,
-            effects=assembly.coding.effects,
+            terms=design.regression.coding.terms,
+            effects=design.regression.coding.effects,
             fmi=np.where(fmi < 1e-12, 0.0, fmi),
-            llf=float(solution.point.llf + assembly.llf_shift),
-            parameters=assembly.chain.size - self._uncounted(),
+            llf=float(solution.point.llf + self._rows.llf_shift()),
+            parameters=design.chain.size - self._uncounted(),
             nobs=float(nobs),
             nobs_complete=float(whole),
             df_model=float(k - constant),
@@ -238,16 +231,14 @@ class ChainModel(Model):
             rate=observed_information.rate,
             steps=len(solution.llfs) - 1,
             cov_type=cov_type,
-            variables=notes.variable_rows(
-                assembly.specs, self._factors(), assembly.sources.summaries
-            ),
+            variables=notes.variable_rows(design, self._factors(), design.sources.summaries),
             notes=[],
             values=self._values(solution, user, constant),
         )
 
     def _uncounted(self) -> int:
         """statsmodels' AIC does not count the scale."""
-        return self._assembly.outcome.size - len(self._assembly.columns)
+        return self._design.regression.conditional.size - len(self._design.regression.columns)
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
         """What this kind of model reports beside its coefficients."""

@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from missreg import _limits
-from missreg._conditionals.links import NormalLink
+from missreg._conditionals.normal import Normal
+from missreg._conditionals.registry import NORMAL
 from missreg._data.column import Column
 from missreg._data.parts import Parts
 from missreg._data.reading import read_columns
 from missreg._data.source import Source
 from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
+from missreg._design.model_frame import ModelFrame
 from missreg._errors import DataWarning, MissregError, listing, warn
-from missreg._estep.assembly import Assembly
-from missreg._estep.plan import Plan
+from missreg._estep.plan import Accuracy
+from missreg._estep.prepared_rows import PreparedRows
 from missreg._fitting.solving import solve
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
@@ -32,8 +34,8 @@ from missreg._imputation.imputer import Imputer, check_options
 from missreg._imputation.rows import fit_row_model
 from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
-from missreg._postfit.covariate_table import normal_moments
-from missreg._spec.rules import LinkSpec, covariate_links
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
+from missreg._spec.rules import covariate_conditionals
 from missreg._spec.variables import Statement, Variable
 from missreg._types import Array
 
@@ -42,9 +44,9 @@ def column_factors(names: Sequence[str], wrapped: bool = False) -> list[Factor]:
     return [Factor(name, Expression.of_column(name), wrapped) for name in names]
 
 
-def normal_assembly(
+def normal_rows(
     tables: Parts[Table], names: Sequence[str], notes: Sequence[str] = ()
-) -> Assembly:
+) -> PreparedRows:
     """Jointly normal columns."""
     factors = column_factors(names)
     data = ModelData(tables, {}, list(notes)).including(factors)
@@ -53,7 +55,9 @@ def normal_assembly(
             f"{listing(labelled)} must hold numbers. Leave labels out, with columns=."
         )
     variables = [Variable(f.expression, None, data.column_summary(f.name).gaps) for f in factors]
-    return Assembly(data, [LinkSpec(variables, [()], "inferred")])
+    return PreparedRows(
+        ModelFrame(ModelSpec([ConditionalSpec(variables, [()], Role.INFERRED, NORMAL)]), data)
+    )
 
 
 def fit_normal(
@@ -63,15 +67,13 @@ def fit_normal(
     columns = {
         name: Column(np.ascontiguousarray(own)) for name, own in zip(names, matrix.T, strict=True)
     }
-    assembly = normal_assembly(
-        Parts([Table(columns, pd.RangeIndex(len(matrix)), None, weight)]), names
-    )
-    settings, (link,) = Settings(tol=tol), assembly.chain.links
+    rows = normal_rows(Parts([Table(columns, pd.RangeIndex(len(matrix)), None, weight)]), names)
+    settings, (link,) = Settings(tol=tol), rows.design.chain.conditionals
     with Progress(None) as progress:
-        solution = solve(assembly, settings, progress, Plan()).solution
+        solution = solve(rows, settings, progress, Accuracy()).solution
     convergence_notes(solution, settings)
-    assert isinstance(link, NormalLink)
-    means, covariance, _ = normal_moments(link, assembly.chain.scale.to_user(solution.point.params))
+    assert isinstance(link, Normal)
+    means, covariance, _ = link.moments(rows.design.parameter_map.to_user(solution.point.params))
     return means[:, 0], covariance
 
 
@@ -94,7 +96,7 @@ def _usable_columns(table: Table, names: Sequence[str]) -> list[str]:
     return [name for name in names if name not in unusable]
 
 
-def _covariate_assembly(derivations: Derivations) -> Assembly | None:
+def _covariate_rows(derivations: Derivations) -> PreparedRows | None:
     """The inferred covariate model, with every column as a covariate. None if none is missing."""
     factors = [
         Factor(name, Expression.of_column(name), name in derivations.categories)
@@ -105,7 +107,12 @@ def _covariate_assembly(derivations: Derivations) -> Assembly | None:
     data = ModelData(Parts([derivations.table]), {}, []).including(factors)
     data = data.with_level_warnings(factors)
     formula = Formula("", column_factors([""])[0], [(), *((factor,) for factor in factors)])
-    return Assembly(data, covariate_links(Statement(formula, "auto", [], []), data.summaries))
+    return PreparedRows(
+        ModelFrame(
+            ModelSpec(covariate_conditionals(Statement(formula, "auto", [], []), data.summaries)),
+            data,
+        )
+    )
 
 
 def _is_usable(summary: ColumnSummary) -> bool:
@@ -155,14 +162,15 @@ def impute(
     table = ModelData(tables, {}, notes).table
     derivations = Derivations(table, _usable_columns(table, names))
     imputed: Iterable[Table] = [derivations.table] * m
-    if (assembly := _covariate_assembly(derivations)) is not None:
+    if (rows := _covariate_rows(derivations)) is not None:
+        design = rows.design
         with Progress(None) as progress:
-            model = fit_row_model(assembly, progress)
+            model = fit_row_model(rows, progress)
         if pmm is False:
             checks.shape_warnings(
-                assembly,
-                checks.missing_shares(assembly),
-                partial(checks.row_sums, assembly, model.estimate),
+                design,
+                checks.missing_shares(design),
+                partial(checks.row_sums, design, model.estimate),
             )
         imputed = Imputer(model, pmm, donors, derivations.ties).completions(m, method, seed)
     completed = (derivations.complete(each, raw=pmm is False) for each in imputed)

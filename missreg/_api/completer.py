@@ -14,7 +14,8 @@ from missreg._data.column import plain, read_column
 from missreg._data.parts import Parts
 from missreg._data.subjects import concatenate
 from missreg._data.table import COMPUTED, Table
-from missreg._design.augmentation import is_missing
+from missreg._design.design import Design
+from missreg._design.sources import is_missing
 from missreg._errors import (
     DataWarning,
     MissregError,
@@ -22,11 +23,10 @@ from missreg._errors import (
     nearest,
     warn,
 )
-from missreg._estep.assembly import Assembly
 from missreg._fitting.covariance import Clusters
 from missreg._imputation import checks
 from missreg._imputation.columns import as_frame, write_back
-from missreg._imputation.draws import conditional_moments
+from missreg._imputation.draws import conditional_moments, imputed_variables
 from missreg._imputation.imputer import Imputer, Seed
 from missreg._imputation.prior import (
     ParameterPosterior,
@@ -35,12 +35,7 @@ from missreg._imputation.prior import (
     with_bounded_normals,
 )
 from missreg._imputation.protocol import ImputationModel, Shift
-from missreg._imputation.rows import (
-    RowModel,
-    covariate_normals,
-    imputed_variables,
-    without_empty_cells,
-)
+from missreg._imputation.rows import RowModel, covariate_normals, without_empty_cells
 from missreg._postfit.influence import row_influence
 from missreg._spec.variables import Variable
 from missreg._types import Array
@@ -56,12 +51,12 @@ class Completer:
     clusters: Clusters | None = None
 
     @property
-    def assembly(self) -> Assembly:
-        return self.model._assembly
+    def design(self) -> Design:
+        return self.model._design
 
     def rows(self, every_visit: bool = False) -> Table:
         """The rows that are imputed. Empty ones count if no column is merely conditioned on."""
-        table, empty = self.assembly.data.table, self.assembly.data.missed
+        table, empty = self.design.data.table, self.design.data.missed
         modelled = {name for v in self._imputed() if v.gaps for name in v.expression.columns}
         read = {name for name in table.columns if not name.endswith(COMPUTED)}
         if empty is None or table.weight is not None or modelled != read:
@@ -86,19 +81,19 @@ class Completer:
             )
         model = self.imputation_model(self.rows(every_visit=shift is not None))
         tables = Imputer(model, pmm, donors).completions(m, method, seed, shift)
-        return without_empty_cells(self.assembly, model.table, tables)
+        return without_empty_cells(self.design, model.table, tables)
 
     def imputation_model(self, table: Table) -> ImputationModel:
-        return RowModel(self.assembly, table, self._posterior, self.optimum.plan, self.clusters)
+        return RowModel(self.model._rows, table, self._posterior, self.optimum.plan, self.clusters)
 
     @cached_property
     def _posterior(self) -> ParameterPosterior:
-        assembly, optimum = self.assembly, self.optimum
-        prior = Prior.of(assembly.chain, assembly.start())
+        design, optimum = self.design, self.optimum
+        prior = Prior.of(design.chain, self.model._rows.start())
         posterior = posterior_of_fit(
             self.problem, prior, optimum.params, optimum.covariance, self.observed_information
         )
-        return with_bounded_normals(posterior, covariate_normals(assembly))
+        return with_bounded_normals(posterior, covariate_normals(design))
 
     def to_frame(self, filled: Table) -> Any:
         """The user's frame with the gaps that `filled` has filled."""
@@ -109,8 +104,8 @@ class Completer:
 
     def conditional_means(self) -> pd.DataFrame:
         table, found = self.rows(), {}
-        values = self.assembly.blocker.expander.values(table)
-        moments = conditional_moments(self.assembly, table, self.optimum.params, values)
+        values = self.design.augmenter.values(table)
+        moments = conditional_moments(self.design, table, self.optimum.params, values)
         for variable in self._imputed():
             own, gaps = values[variable.code], is_missing(values[variable.code])
             if variable.levels is None:
@@ -123,14 +118,14 @@ class Completer:
     def overimputed(self, column: str) -> pd.DataFrame:
         """Each observed value of a real, beside its law given the rest of its row."""
         variable, table = self.variable(column), self.rows()
-        outcome = self.assembly.design.outcome
-        if variable.categorical or (outcome.family is not None and variable in outcome.variables):
+        outcome = self.design.spec.regression
+        if variable.categorical or (not outcome.is_normal and variable in outcome.variables):
             raise MissregError(
                 f"Over-imputation needs a variable modelled as normal, and {column!r} is not."
             )
-        values = self.assembly.blocker.expander.values(table)
+        values = self.design.augmenter.values(table)
         blanked = values | {variable.code: np.full(len(table), np.nan)}
-        mean, sd = conditional_moments(self.assembly, table, self.optimum.params, blanked)[
+        mean, sd = conditional_moments(self.design, table, self.optimum.params, blanked)[
             variable.code
         ]
         frame = pd.DataFrame(
@@ -175,9 +170,9 @@ class Completer:
 
     def analyse(self, table: Table, cov_type: str) -> Any:
         """The formula's usual fit to rows without gaps. Robust errors stay robust."""
-        options: dict[str, Any] = {"small_sample": not self.assembly.chain.outcomes}
+        options: dict[str, Any] = {"small_sample": self.design.spec.regression.is_normal}
         if self.clusters is not None:
-            ours, codes = self.assembly.data.table, self.clusters.codes.items[0]
+            ours, codes = self.design.data.table, self.clusters.codes.items[0]
             table = table.where(np.isin(table.positions(), ours.positions()))
             kept = pd.factorize(codes[np.searchsorted(ours.positions(), table.positions())])[0]
             groups = Clusters(Parts([kept]), kept.max() + 1)
@@ -199,12 +194,12 @@ class Completer:
         }
         filled = {}
         for name in names:
-            column, variables = table.columns[name], self.assembly.sources.drivers
+            column, variables = table.columns[name], self.design.sources.drivers
             seen = column.values[~column.missing]
             categorical = (
                 variables[name].categorical
                 if name in variables
-                else self.assembly.data.column_summary(name).looks_categorical
+                else self.design.data.column_summary(name).looks_categorical
             )
             values, counts = np.unique(seen, return_counts=True)
             typical = values[counts.argmax()] if categorical else seen.mean()
@@ -216,28 +211,30 @@ class Completer:
 
     def influence(self) -> pd.DataFrame:
         """How much each coefficient would fall if a row were left out."""
-        optimum, table = self.optimum, self.assembly.data.table
+        optimum, table = self.optimum, self.design.data.table
         changes = row_influence(
-            self.assembly, optimum.params, optimum.plan, self.observed_information.covariance()
+            self.design,
+            self.model._rows.posterior(optimum.params, optimum.plan),
+            self.observed_information.covariance(),
         )
         return pd.DataFrame(changes, table.index, self.model.exog_names)
 
     def link_checks(self) -> tuple[pd.DataFrame, list[str]]:
         """The table of checks, and the warnings that it gave."""
-        table = checks.check_table(self.assembly, self._link_sums(), self._gap_shares())
+        table = checks.check_table(self.design, self._link_sums(), self._gap_shares())
         return table, checks.give_warnings(table)
 
     def shape_warnings(self) -> list[str]:
-        return checks.shape_warnings(self.assembly, self._gap_shares(), self._link_sums)
+        return checks.shape_warnings(self.design, self._gap_shares(), self._link_sums)
 
     def _gap_shares(self) -> dict[str, float]:
-        return checks.missing_shares(self.assembly)
+        return checks.missing_shares(self.design)
 
     def _link_sums(self) -> dict[str, Array]:
-        return checks.row_sums(self.assembly, self.optimum.params)
+        return checks.row_sums(self.design, self.optimum.params)
 
     def _imputed(self) -> list[Variable]:
-        return imputed_variables(self.assembly)
+        return imputed_variables(self.design)
 
     def _values_of(self, name: str, table: Table) -> pd.Series:
         """Any column of the user's frame, at these rows. One that was added has a gap."""

@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from missreg._api.outcome_model import OutcomeModel, offset_columns, require_values
-from missreg._conditionals.families import FAMILIES, Binomial, Family, Gaussian, Poisson
-from missreg._conditionals.outcome import OFFSET_PARTS
+from missreg._api.outcome_model import OutcomeModel
+from missreg._conditionals.registry import Family
 from missreg._conditionals.statsmodels_families import read_family
 from missreg._data.table import Table
-from missreg._errors import MissregError, listing, warn
+from missreg._errors import MissregError, warn
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._optimize.loop import Solution
 from missreg._results.outcome import GLMResults
-from missreg._spec.rules import LinkSpec, infer_links
-from missreg._spec.variables import Variable, real_variable
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
+from missreg._spec.response_columns import OFFSET, OFFSET_PARTS, offset_columns
+from missreg._spec.rules import infer_model
+from missreg._spec.variables import Variable, continuous_variable
 from missreg._types import Array
 
 
@@ -34,40 +35,43 @@ class GLM(OutcomeModel):
 
     @property
     def _family(self) -> Family:
-        return FAMILIES[self._options["family"]](self._options["link"])
+        return Family(self._options["family"], {"link": self._options["link"]})
 
     def _survey(self, data: ModelData) -> ModelData:
         columns = self._options["columns"]
-        if "exposure" in columns and self._family.link != "log":
+        if "exposure" in columns and self._options["link"] != "log":
             raise MissregError("An exposure needs the log link. Use offset= instead.")
         if columns:
             data.rows = data.tables.map(partial(_with_offset, columns))
         data = data.including([*self._factors(), *self._offset_factors()])
         response = self._statement.formula.response
         if self._family.name != "Binomial":
-            real_variable(response, data.summaries, "response")
-        if not response.wrapped and not data.summaries[response.expression.code].labelled:
-            data.tables.total(partial(_check_range, self._family.name, response.expression))
+            continuous_variable(response, data.summaries, "response")
+        summary = data.summaries[response.expression.code]
+        levels = None if summary.values is None else summary.levels
+        data.tables.total(partial(_check_support, self._family, response, levels))
         return data
 
-    def _links(self) -> list[LinkSpec]:
+    def _spec(self) -> ModelSpec:
         formula, summaries, family = self._statement.formula, self._data.summaries, self._family
-        if (family.name, family.link) == ("Gaussian", "identity") and not self._options["columns"]:
-            return infer_links(self._statement, summaries)
+        if (family.name, self._options["link"]) == ("Gaussian", "identity") and not self._options[
+            "columns"
+        ]:
+            return super()._spec()
         if family.name == "Binomial":
             summary = summaries[formula.response.expression.code]
-            if summary.values is None or len(summary.values) > 2:
-                found = "many" if summary.values is None else listing(summary.levels)
-                raise MissregError(
-                    f"A Binomial response has two levels, but {formula.response.name!r} has "
-                    f"{found}. Merge them into two, or mark a gap with na_values=."
-                )
             response = Variable(formula.response.expression, summary.levels, summary.gaps)
         else:
-            response = real_variable(formula.response, summaries, "response")
-        outcome = LinkSpec([response], formula.terms, "response", family=family)
+            response = continuous_variable(formula.response, summaries, "response")
+        outcome = ConditionalSpec(
+            [response],
+            formula.terms,
+            Role.RESPONSE,
+            family,
+            columns={"offset": OFFSET} if self._options["columns"] else {},
+        )
         given = [(factor,) for factor in self._offset_factors()]
-        return infer_links(self._statement, summaries, outcome, given=given)
+        return infer_model(self._statement, summaries, outcome, given)
 
     def _offset_factors(self) -> list[Factor]:
         """The offset and the log exposure, unless the formula has them as terms too."""
@@ -80,7 +84,7 @@ class GLM(OutcomeModel):
         return factors
 
     def _remarks(self) -> list[str]:
-        (response,) = self._assembly.design.outcome.variables
+        (response,) = self._frame.spec.regression.variables
         notes = [
             f"The {role} is {name.rstrip('=')}."
             for role, name in self._options["columns"].items()
@@ -96,7 +100,7 @@ class GLM(OutcomeModel):
     def _warn_of_statsmodels_event(self) -> None:
         """patsy gives each label of a response a column, and statsmodels models the first."""
         factor = self._statement.formula.response
-        (response,) = self._assembly.design.outcome.variables
+        (response,) = self._frame.spec.regression.variables
         if self._family.name != "Binomial" or response.levels is None:
             return
         was_text = factor.expression.bare and any(
@@ -119,7 +123,7 @@ class GLM(OutcomeModel):
         return 0
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
-        own = {"family": self._family.name, "link": self._family.link}
+        own = {"family": self._family.name, "link": self._options["link"]}
         return super()._values(solution, user, constant) | own
 
 
@@ -134,20 +138,14 @@ def _with_offset(names: dict[str, str], table: Table) -> Table:
     return table.with_columns(offset_columns(parts))
 
 
-def _check_range(family: str, expression: Expression, table: Table) -> None:
-    y = expression.evaluate(table).values
-    if y.ndim > 1:
+def _check_support(family: Family, response: Factor, levels: Any, table: Table) -> None:
+    column, label = response.expression.evaluate(table), response.expression.label
+    if column.values.ndim > 1:
         raise MissregError(
-            f"The response {expression.label} must be one column. Give each trial a row, or use "
-            "freq_weights."
+            f"The response {label} must be one column. Give each trial a row, or use freq_weights."
         )
-    rules = {
-        "Binomial": (np.isin(y, [0, 1]), "a Binomial response is 0 or 1, or has two labels"),
-        "Poisson": ((y >= 0) & (y == np.floor(y)), "a Poisson response is a count"),
-        "Gamma": (y > 0, "a Gamma response is positive"),
-    }
-    if family in rules:
-        require_values(expression.label, y, *rules[family])
+    is_numeric = column.labels is None and not response.wrapped
+    family.kind.check_support(label, column.values if is_numeric else np.empty(0), levels)
 
 
 def glm(
@@ -187,7 +185,7 @@ def glm(
     GLM
         A model with a ``fit`` method.
     """
-    own = Gaussian("identity") if family is None else read_family(family)
+    own = Family("Gaussian", {"link": "identity"}) if family is None else read_family(family)
     model = GLM(
         formula,
         data,
@@ -198,7 +196,7 @@ def glm(
         na_values=na_values,
         subset=subset,
         missing=missing,
-        settings={"family": own.name, "link": own.link},
+        settings={"family": own.name, "link": own.options["link"]},
         columns={"offset": offset, "exposure": exposure},
     )
     model._warn_of_statsmodels_event()
@@ -210,7 +208,7 @@ def _shorthand(formula: str, data: Any, family: Family, options: dict[str, Any])
     shared = inspect.signature(glm).bind(formula, data, family=None, **options).kwargs
     del shared["family"]
     columns = {role: shared.pop(role, None) for role in ("offset", "exposure")}
-    settings = {"family": family.name, "link": family.link}
+    settings = {"family": family.name, "link": family.options["link"]}
     return GLM(formula, data, settings=settings, columns=columns, **shared)
 
 
@@ -226,7 +224,7 @@ def logit(formula: str, data: Any, **options: Any) -> GLM:
     -------
     GLM
     """
-    return _shorthand(formula, data, Binomial("logit"), options)
+    return _shorthand(formula, data, Family("Binomial", {"link": "logit"}), options)
 
 
 def probit(formula: str, data: Any, **options: Any) -> GLM:
@@ -241,7 +239,7 @@ def probit(formula: str, data: Any, **options: Any) -> GLM:
     -------
     GLM
     """
-    return _shorthand(formula, data, Binomial("probit"), options)
+    return _shorthand(formula, data, Family("Binomial", {"link": "probit"}), options)
 
 
 def poisson(formula: str, data: Any, **options: Any) -> GLM:
@@ -256,4 +254,4 @@ def poisson(formula: str, data: Any, **options: Any) -> GLM:
     -------
     GLM
     """
-    return _shorthand(formula, data, Poisson("log"), options)
+    return _shorthand(formula, data, Family("Poisson", {"link": "log"}), options)

@@ -22,8 +22,8 @@ from missreg._data.subjects import concatenate, group_codes
 from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import MissregError, listing
-from missreg._estep.assembly import Assembly
-from missreg._estep.plan import SAMPLED
+from missreg._estep.plan import EStepPlan, Workload
+from missreg._estep.prepared_rows import PreparedRows
 from missreg._fitting.covariance import check_options
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
@@ -32,9 +32,10 @@ from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
 from missreg._postfit.marginal_means import covariate_means
 from missreg._results.record import Record
-from missreg._spec.rules import LinkSpec
+from missreg._spec.model import ModelSpec
 from missreg._spec.subject_means import SubjectMean, choose_means
-from missreg._spec.subject_rules import subject_links
+from missreg._spec.subject_rules import infer_subject_model
+from missreg._spec.subjects import SubjectSpec
 from missreg._types import Array
 
 COVARIANCES = {
@@ -74,19 +75,26 @@ class GroupedModel(Model):
         if given := [name for name, value in unsupported.items() if value is not None]:
             raise MissregError(f"{self._kind} does not take {listing(given)}. Leave it out.")
         super().__init__(formula, data, **options)
-        expander = self._assembly.blocker.expander
+        augmenter = self._frame.augmenter
         if bent := [
-            v.name for v, own in zip(expander.reals, expander.conflicts, strict=True) if own.any()
+            v.name
+            for v, own in zip(augmenter.continuous, augmenter.conflicts, strict=True)
+            if own.any()
         ]:
             raise MissregError(
                 f"The model is not linear in the incomplete {listing(bent)}, so it would need "
                 f"numerical integration, which {self._kind} does not do. Remove the term, or pass "
                 "missing='drop'."
             )
-        counts, _, lacking = self._assembly.census()
-        if counts[SAMPLED]:
+        workload = (
+            EStepPlan(augmenter).workload(False, self._data.table)
+            if augmenter.categoricals
+            else Workload()
+        )
+        if workload.sampled_rows:
             raise MissregError(
-                f"The gaps in {listing(lacking)} have too many combinations to enumerate. Merge "
+                f"The gaps in {listing(workload.costliest)} have too many combinations to "
+                "enumerate. Merge "
                 "levels, or pass missing='drop'."
             )
 
@@ -212,10 +220,17 @@ class GroupedModel(Model):
             c: replace(summaries[c], observed=n, gaps=g) for c, (n, g) in counts.items()
         }
 
-    def _links(self) -> list[LinkSpec]:
-        means = [factor for mean in self._subject_means() for factor in mean.factors]
-        summaries, constant = self._subject_surveys(), self._options["constant"]
-        return subject_links(self._statement, summaries, constant, means)
+    def _subjects(self) -> SubjectSpec:
+        options = self._options
+        return SubjectSpec(
+            options["subject"],
+            options["constant"],
+            self._subject_means(),
+            options["subject_counts"],
+        )
+
+    def _spec(self) -> ModelSpec:
+        return infer_subject_model(self._statement, self._subject_surveys(), self._subjects())
 
     def _state(self, rows: bool) -> dict[str, Any]:
         state = super()._state(rows)
@@ -241,14 +256,14 @@ class GroupedModel(Model):
 
     @cached_property
     def _system(self) -> System:
-        return self._system_of(self._assembly, self)
+        return self._system_of(self._rows, self)
 
-    def _system_of(self, assembly: Assembly, covariance: GroupedModel) -> System:
-        """Our rows, with any nested formula's assembly and any nested model's covariance."""
+    def _system_of(self, rows: PreparedRows, covariance: GroupedModel) -> System:
+        """Our rows, with any nested formula's design and any nested model's covariance."""
         table, names = self._data.table, self._options["subject"]
         subject = np.zeros(len(table), int) if names is None else group_codes(table, names)[0]
         answered = table.where(table.weights() > 0)
-        return System(assembly, subject, lambda residuals: covariance._kernel(answered, residuals))
+        return System(rows, subject, lambda residuals: covariance._kernel(answered, residuals))
 
     def _fit(
         self,
@@ -261,7 +276,7 @@ class GroupedModel(Model):
         settings: Settings,
         progress: bool | None,
     ) -> Any:
-        chained = len(self._assembly.specs) > 1
+        chained = len(self._design.spec.conditionals) > 1
         reml = True if reml is None else bool(reml)
         if cov_type is None:
             cov_type = "kenward-roger" if small_sample else "model"
@@ -304,33 +319,33 @@ class GroupedModel(Model):
             )
         if fit.ml is not None:
             record.notes.append(_ADJUSTED)
-        record.notes += notes.on_likelihood(self._assembly)
-        record.notes += notes.on_boundaries(fit.system.chain, fit.solution) + self._data.notes
-        notes.mark_not_estimable(record, self._assembly.estimability)
+        record.notes += notes.on_likelihood(self._design)
+        record.notes += notes.on_boundaries(self._design, fit.solution) + self._data.notes
+        notes.mark_not_estimable(record, self._design.estimability)
 
         system, params = fit.system, fit.solution.point.params
-        optimum = Optimum(system.as_chain(params), system.as_chain_covariance(covariance), 1.0)
+        optimum = Optimum(system.design_params(params), system.design_covariance(covariance), 1.0)
         engine = self._engine(self, optimum, fit.solution)
         engine.fit = fit
         record.notes[:0] = engine.shape_warnings() if record.converged else []
         return self._results(self, record, engine)
 
     def _record(self, fit: Fit, cov_type: str) -> Record:
-        assembly, system, solution = self._assembly, fit.system, fit.solution
+        design, system, solution = self._design, fit.system, fit.solution
         table, k = self._data.table, system.k
         nobs = float(system.answered.sum())
-        columns = {name for v in assembly.design.variables for name in v.expression.columns}
-        constant = assembly.has_constant(assembly.pilot)
+        columns = {name for v in design.spec.variables for name in v.expression.columns}
+        constant = design.regression.has_constant(self._rows.pilot().cross_product)
         undefined = fit.undefined_components()
         return Record(
             title=self._title,
             names=list(self.exog_names),
-            params=assembly.chain.scale.to_user(system.as_chain(solution.point.params))[
+            params=design.parameter_map.to_user(system.design_params(solution.point.params))[
                 system.coefficients
             ],
             covariance=np.empty(0),
-            terms=assembly.coding.terms,
-            effects=assembly.coding.effects,
+            terms=design.regression.coding.terms,
+            effects=design.regression.coding.effects,
             fmi=fit.fmi(),
             llf=fit.likelihood.llf,
             # The restricted likelihood has no coefficient.
@@ -343,14 +358,14 @@ class GroupedModel(Model):
             rate=fit.rate(),
             steps=len(solution.llfs) - 1,
             cov_type=cov_type,
-            variables=notes.variable_rows(assembly.specs, self._terms(), self._subject_surveys()),
+            variables=notes.variable_rows(design, self._terms(), self._subject_surveys()),
             notes=[],
             values={
                 "reml": fit.reml,
                 "method": fit.method,
                 "chained": system.candidates is not None,
                 "satterthwaite": fit.freedom("satterthwaite"),
-                "means": covariate_means(assembly, fit.mean_features()),
+                "means": covariate_means(design, fit.mean_features()),
                 "components": fit.component_table(undefined),
             },
         )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from missreg._api.chain_engine import ChainEngine
+from missreg._conditionals.base import Response
 from missreg._covariance.joint import Joint
 from missreg._data.reading import read_like
 from missreg._data.subjects import concatenate, group_codes
@@ -38,7 +39,7 @@ class GroupedCompleter(ChainEngine):
 
     def rows(self, every_visit: bool = False) -> Table:
         """The rows with a response, then those without one that can be placed."""
-        data, model = self.assembly.data, self.model
+        data, model = self.design.data, self.model
         answered, missed = self._table(None), data.missed
         assert missed is not None
         if every_visit:
@@ -70,13 +71,13 @@ class GroupedCompleter(ChainEngine):
                 "With crossed random effects there are no independent units to leave out."
             )
         system, (bread, scores, unit) = fit.system, fit.unit_scores()
-        labels, subject = group_codes(self.assembly.data.table, names)[1], system.subject
+        labels, subject = group_codes(self.design.data.table, names)[1], system.subject
         changes = (scores @ bread)[:, system.coefficients] @ system.combinations[
             :, system.coefficients
         ].T
         order = unit[np.unique(subject, return_index=True)[1]]
         return pd.DataFrame(
-            self.assembly.estimability.widen(changes[order]),
+            self.design.estimability.widen(changes[order]),
             pd.Index(labels, name=":".join(names).rstrip("="), tupleize_cols=False),
             self.model.exog_names,
         )
@@ -95,7 +96,7 @@ class GroupedCompleter(ChainEngine):
 
     def _as_read(self) -> Table:
         """The rows as the frame has them, before a subject's rows lent each other their values."""
-        rows, data = self.rows(), self.assembly.data
+        rows, data = self.rows(), self.design.data
         numeric = {
             name: column.labels is None
             for name, column in rows.columns.items()
@@ -112,13 +113,12 @@ class GroupedCompleter(ChainEngine):
         if not isinstance(fit.problem, Joint):
             return {}
         features = fit.problem.draw(fit.solution.point.expected, np.random.default_rng(0))
-        stratum = None
-        if cells := self.assembly.design.cells:
-            codes = subject_covariates(fit.system, features)
-            stratum = np.ravel_multi_index(
-                [codes[v.code] for v in cells], [len(v.levels or ()) for v in cells]
-            )
-        return checks.link_sums(self.assembly, self.optimum.params, features, stratum)
+        codes = subject_covariates(fit.system, features)
+        responses = {v.name: Response(codes[v.code]) for v in self.design.spec.covariate_variables}
+        stratum = self.design.features.stratum(codes)
+        return checks.conditional_sums(
+            self.design, self.optimum.params, features, responses, stratum
+        )
 
     def imputation_model(self, table: Table) -> ImputationModel:
         def error_law(
@@ -138,7 +138,7 @@ class GroupedCompleter(ChainEngine):
         posterior = posterior_of_fit(
             fit.problem, prior, params, fit.louis, fit.observed_information
         )
-        return with_bounded_normals(posterior, covariate_normals(self.assembly))
+        return with_bounded_normals(posterior, covariate_normals(self.design))
 
     def _absent_rows(self, variable: Variable, table: Table) -> str:
         """mmrm adds a row for each missed visit. mixedlm does not know which visits were due."""

@@ -31,7 +31,7 @@ from missreg._types import Array
 
 
 class GroupedEngine(GroupedCompleter):
-    """Its `optimum` is that of the chain with independent rows, which has the same means."""
+    """Its `optimum` has the design's parameters, and so none of the covariance's."""
 
     @cached_property
     def fit(self) -> Fit:
@@ -46,9 +46,8 @@ class GroupedEngine(GroupedCompleter):
         moments, index = super().predict(data, errors)
         if errors:
             table = self._table(data, self.model._row_expressions())
-            independent = np.exp(2 * self.assembly.chain.scale.to_user(self.optimum.params)[-1])
             own = self.model._row_variances(table, self.values)
-            moments = replace(moments, variance=moments.variance - independent + own)
+            moments = replace(moments, variance=moments.variance + own)
         return moments, index
 
     def _table(self, data: Any, extra: Sequence[Expression] = ()) -> Table:
@@ -57,8 +56,8 @@ class GroupedEngine(GroupedCompleter):
             return super()._table(None)
         source, means = Source(data), self.model._subject_means()
         derived = {factor.expression for mean in means for factor in mean.factors}
-        needed = [e for e in [*covariate_expressions(self.assembly), *extra] if e not in derived]
-        table = self.assembly.data.read_new(source, needed)
+        needed = [e for e in [*covariate_expressions(self.design), *extra] if e not in derived]
+        table = self.design.data.read_new(source, needed)
         constant = [name for name in self.model._options["constant"] if name in table.columns]
         gappy = [name for name in constant if table.columns[name].missing.any()]
         if not gappy and not means:
@@ -78,7 +77,7 @@ class GroupedEngine(GroupedCompleter):
         return table
 
     def mean_rows(self, by: Sequence[str], at: Mapping[str, Any]) -> tuple[pd.Index, Array]:
-        return mean_rows(self.assembly, by, at, self.values["means"])
+        return mean_rows(self.design, by, at, self.values["means"])
 
     def llf_obs(self) -> pd.Series:
         """By subject; with crossed factors, by each set of rows that the factors link."""
@@ -86,7 +85,7 @@ class GroupedEngine(GroupedCompleter):
         names = self.model._options["subject"]
         if names is None:
             return pd.Series(shares[pd.unique(unit)]).rename_axis("unit")
-        subject, labels = group_codes(self.assembly.data.table, names)
+        subject, labels = group_codes(self.design.data.table, names)
         first_rows = np.unique(subject, return_index=True)[1]
         index = pd.Index(labels, name=":".join(names).rstrip("="), tupleize_cols=False)
         return pd.Series(shares[unit[first_rows]], index)
@@ -146,12 +145,16 @@ class GroupedEngine(GroupedCompleter):
         return fit
 
     def _history(self) -> pd.DataFrame:
-        fit, system, scale = self.fit, self.fit.system, self.assembly.chain.scale
+        fit, system, scale = self.fit, self.fit.system, self.design.parameter_map
         path, size = fit.solution.path, system.chain.size
-        user = scale.to_user(np.array([system.as_chain(params) for params in path]))
+        user = scale.to_user(np.array([system.design_params(params) for params in path]))
         components = [system.components(params[system.variances]) for params in path]
         llf = fit.solution.llfs + system.llf_shift(fit.reml)
-        names = ["llf", *self.assembly.columns, *(" ".join(pair) for pair in system.kernel.labels)]
+        names = [
+            "llf",
+            *self.design.regression.columns,
+            *(" ".join(pair) for pair in system.kernel.labels),
+        ]
         names += [f"{variable} ~ {label}" for variable, label in scale.labels[:size]]
         table = np.column_stack([llf, user[:, system.coefficients], components, user[:, :size]])
         return pd.DataFrame(table, pd.RangeIndex(len(table), name="iteration"), names)

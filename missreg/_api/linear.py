@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from missreg._api.chain_model import ChainModel
+from missreg._conditionals.normal import Normal
 from missreg._optimize.loop import Solution
 from missreg._results.results import OLSResults
 from missreg._types import Array
@@ -21,8 +22,13 @@ class OLS(ChainModel):
     _results = OLSResults
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
-        scale = float(np.exp(2 * user[self._assembly.coefficients.stop]))
-        total = self._assembly.response_square(solution.point.expected, centred=constant)
+        scale = float(np.exp(2 * user[self._design.regression.coefficients.stop]))
+        expected, normal = solution.point.expected, self._design.regression.conditional
+        assert isinstance(normal, Normal)
+        moments, response = expected.cross_product / expected.nobs, normal.matrix[:, -1].copy()
+        if constant:
+            response[0] = -moments[0, 1:] @ response[1:]
+        total = float(response @ moments @ response)
         return {"scale": scale, "rsquared": 1 - scale / total}
 
 

@@ -16,22 +16,19 @@ from missreg._covariance.blups import predict_effects
 from missreg._covariance.degenerate import constant_cells
 from missreg._covariance.effects import EffectsKernel, Grouping, linked_units
 from missreg._covariance.fitting import Fit
-from missreg._covariance.kernel import summer
 from missreg._covariance.marginal import METHODS
 from missreg._data.subjects import group_codes
 from missreg._data.table import Table
-from missreg._design.features import Sources
-from missreg._design.rank import invert_upper
+from missreg._design.sources import Sources
 from missreg._errors import MissregError, listing, require_choice, warn
 from missreg._formula.coding import Coding, code_terms
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Formula
 from missreg._formula.random_terms import RandomTerm, effect_terms, random_terms, split_random
+from missreg._linalg import group_sums, invert_upper, matrix_root
 from missreg._optimize.loop import Settings
-from missreg._postfit.profile import matrix_root
 from missreg._results.mixed import MixedLMResults
 from missreg._results.record import Record
-from missreg._spec.rules import LinkSpec
 from missreg._types import Array
 
 
@@ -140,9 +137,7 @@ class MixedLM(GroupedModel):
 
     @cached_property
     def _codings(self) -> dict[tuple[str, ...], list[Coding]]:
-        sources = Sources(
-            [LinkSpec([], r.terms, "random") for r in self._random], self._data.summaries
-        )
+        sources = Sources([], [t for r in self._random for t in r.terms], self._data.summaries)
         return {
             names: [code_terms(r.terms, sources.shape) for r in self._random if r.groups == names]
             for names in self._groupings()
@@ -253,7 +248,9 @@ class MixedLM(GroupedModel):
         def times(vector: Array) -> Array:
             product = scale * vector
             for codes, design, matrix in parts:
-                totals = summer(codes, codes.max() + 1) @ np.nan_to_num(design * vector[:, None])
+                totals = group_sums(codes, codes.max() + 1) @ np.nan_to_num(
+                    design * vector[:, None]
+                )
                 product += (design * (totals @ matrix)[codes]).sum(axis=1)
             return product
 

@@ -10,14 +10,17 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from missreg._api import notes
-from missreg._api.columns import normal_assembly
+from missreg._api.columns import normal_rows
 from missreg._api.linear import OLS
 from missreg._classic.mixture import Components, Mixture, log_densities
 from missreg._classic.search import INITS, search, singular_bic
+from missreg._conditionals.normal import VanishingVariance
 from missreg._data.reading import gap_codes, read_columns
 from missreg._data.source import Source
-from missreg._design.rank import invert_upper
+from missreg._design.rank import unbounded_error
 from missreg._errors import MissregError, listing, require_choice, require_count, warn
+from missreg._estep.prepared_rows import PreparedRows
+from missreg._linalg import invert_upper
 from missreg._optimize.differences import jacobian
 from missreg._optimize.loop import Settings, Solution, convergence_notes
 from missreg._optimize.progress import Progress
@@ -45,24 +48,29 @@ class MixtureModel:
         source = Source(data, arrays=True)
         if isinstance(what, str) and "~" in what and what not in source.names:
             self._regression = OLS(what, data, **options)
-            assembly, self._na_values = self._regression._assembly, {}
-            if gappy := [v.name for v in assembly.design.variables[:-1]]:
+            rows, self._na_values = self._regression._rows, {}
+            if gappy := [v.name for v in rows.design.spec.covariate_variables]:
                 raise MissregError(
                     f"A mixture of regressions has no model for the gaps in {listing(gappy)}. Pass "
                     "missing='drop', or impute them first."
                 )
         else:
             tables, names, said = read_columns(source, what, keep_empty=False, **options)
-            assembly = normal_assembly(tables, names, said)
+            rows = normal_rows(tables, names, said)
             self._na_values = gap_codes(options["na_values"], source, names, ())
-        table, variables = assembly.data.table, assembly.design.variables
-        assembly.require_full_rank()
+        design = rows.design
+        table, variables = design.data.table, design.spec.variables
+        _require_full_rank(rows)
         y = np.column_stack([variable.expression.evaluate(table).values for variable in variables])
-        x = np.ones((len(y), 1)) if self._regression is None else assembly.coding.matrix(table)
+        x = (
+            np.ones((len(y), 1))
+            if self._regression is None
+            else design.regression.coding.matrix(table)
+        )
         self._rows, used = (x, y, table.index), ~np.isnan(y).all(axis=1)
         self._columns, self._weight = [v.name for v in variables], table.weights()[used]
-        self._variables = notes.variable_rows(assembly.specs, [], assembly.data.summaries)
-        self._notes = assembly.data.notes + notes.on_rows(assembly)
+        self._variables = notes.variable_rows(design, [], design.data.summaries)
+        self._notes = design.data.notes + notes.on_rows(design)
 
         # Internally x is orthonormal, and y is what is left of it by least squares, over its SD.
         x, y = x[used], y[used]
@@ -274,6 +282,23 @@ class MixtureModel:
             values=values,
             model=self._regression,
             **found,
+        )
+
+
+def _require_full_rank(rows: PreparedRows) -> None:
+    """Refuse columns that are collinear, or that an empty cell leaves without an estimate."""
+    design = rows.design
+    try:
+        rows.start()
+    except VanishingVariance as vanished:
+        raise unbounded_error(design.spec, vanished) from None
+    if design.spec.response is None:
+        return
+    regression = design.regression
+    if left_out := [name for name in regression.coding.names if name not in regression.columns]:
+        raise MissregError(
+            f"{listing(left_out)} is not estimable, since the design has an empty cell. Merge "
+            "levels, or simplify the term."
         )
 
 

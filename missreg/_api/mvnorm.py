@@ -11,17 +11,16 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from missreg._api import notes
-from missreg._api.columns import normal_assembly
-from missreg._conditionals.links import NormalLink
+from missreg._api.columns import normal_rows
+from missreg._conditionals.normal import Normal
 from missreg._data.reading import read_columns
 from missreg._data.source import Source
 from missreg._errors import listing, warn
-from missreg._estep.assembly import Assembly
-from missreg._estep.plan import Plan
+from missreg._estep.plan import Accuracy
+from missreg._estep.prepared_rows import PreparedRows
 from missreg._fitting.solving import solve
 from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
-from missreg._postfit.covariate_table import normal_moments, normal_quantities
 from missreg._postfit.row_likelihood import row_log_likelihoods
 from missreg._results.plain import NormalResults
 from missreg._results.reporting import report, spread_names, spreads
@@ -31,8 +30,8 @@ from missreg._types import Array
 class MultivariateNormal:
     """A multivariate normal, as `missreg.mvnorm` builds it."""
 
-    def __init__(self, assembly: Assembly) -> None:
-        self._assembly = assembly
+    def __init__(self, rows: PreparedRows) -> None:
+        self._rows = rows
 
     def fit(
         self,
@@ -53,18 +52,18 @@ class MultivariateNormal:
         -------
         NormalResults
         """
-        assembly, settings = self._assembly, Settings(maxiter, tol, accelerate)
+        design, settings = self._rows.design, Settings(maxiter, tol, accelerate)
         with Progress(progress) as display:
-            solution = solve(assembly, settings, display, Plan()).solution
-        (link,), scale = assembly.chain.links, assembly.chain.scale
-        assert isinstance(link, NormalLink)
-        columns, path = link.responses, scale.to_user(solution.path)
+            solution = solve(self._rows, settings, display, Accuracy()).solution
+        (link,), scale = design.chain.conditionals, design.parameter_map
+        assert isinstance(link, Normal)
+        columns, path = link.variables, scale.to_user(solution.path)
 
         def quantities(user: Array) -> Array:
-            means, covariance, _ = normal_moments(link, user)
+            means, covariance, _ = link.moments(user)
             return np.concatenate([means[:, 0], spreads(covariance)])
 
-        own = [slopes for _, _, slopes in normal_quantities(link, path[-1])]
+        own = [quantities.jacobian for quantities in link.report(path[-1])]
         slopes = np.vstack(
             [part[rows] for rows in (slice(1), slice(1, 2), slice(2, None)) for part in own]
         )
@@ -75,7 +74,7 @@ class MultivariateNormal:
             pd.Index(names),
             np.array([quantities(p) for p in path]),
             slopes,
-            assembly.llf_shift,
+            self._rows.llf_shift(),
         )
 
         said = convergence_notes(solution, settings, "Use fewer columns.")
@@ -93,15 +92,17 @@ class MultivariateNormal:
             "mean": pd.Series(mean, columns),
             "cov": pd.DataFrame(correlation * np.outer(sd, sd), columns, columns),
         }
-        values["variables"] = notes.variable_rows(assembly.specs, [], assembly.data.summaries)
-        said += [notes.AT_RANDOM, *assembly.data.notes]
-        nobs = float(assembly.coverage.weights[1])
+        values["variables"] = notes.variable_rows(design, [], design.data.summaries)
+        said += [notes.AT_RANDOM, *design.data.notes]
+        nobs = float(design.coverage.weights[1])
         results = NormalResults(
             title="Multivariate Normal", notes=said, nobs=nobs, values=values, **found
         )
         params = solution.point.params
-        results._by_row = partial(row_log_likelihoods, assembly, params, Plan(), results.llf)
-        results._rows_in_memory = assembly.data.tables.in_memory
+        results._by_row = partial(
+            row_log_likelihoods, design, self._rows.posterior(params, Accuracy()), results.llf
+        )
+        results._rows_in_memory = design.data.tables.in_memory
         return results
 
 
@@ -139,5 +140,5 @@ def mvnorm(
     options = {"freq_weights": freq_weights, "subset": subset, "missing": missing}
     source = Source(data, arrays=True)
     return MultivariateNormal(
-        normal_assembly(*read_columns(source, columns, na_values, keep_empty=False, **options))
+        normal_rows(*read_columns(source, columns, na_values, keep_empty=False, **options))
     )

@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from missreg._conditionals.chain import Chain
+from missreg._conditionals.chain import ParameterMap
 from missreg._data.summary import ColumnSummary
+from missreg._design.design import Design
 from missreg._design.estimability import Estimability
 from missreg._errors import DataWarning, listing, warn
-from missreg._estep.assembly import Assembly
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._optimize.loop import Solution
 from missreg._results.record import Record
-from missreg._spec.rules import LinkSpec
+from missreg._spec.model import Role
 
 AT_RANDOM = (
     "Values are assumed missing at random: given what the model observes, the chance of a gap "
@@ -28,20 +28,15 @@ _WEIGHTS = {
 
 
 def variable_rows(
-    specs: Sequence[LinkSpec], factors: Sequence[Factor], summaries: Mapping[str, ColumnSummary]
+    design: Design, factors: Sequence[Factor], summaries: Mapping[str, ColumnSummary]
 ) -> list[tuple[str, int, int, str]]:
     """Each variable's gaps and distribution: the response, the chain, then what is given."""
     laws: dict[Expression, str] = {}
-    for spec in sorted(specs, key=lambda spec: spec.role != "response"):
+    descriptions = {c.variable: c.description for c in design.chain.conditionals}
+    for spec in sorted(design.spec.conditionals, key=lambda spec: spec.role != Role.RESPONSE):
+        law = descriptions.get(spec.variables[0].name, "normal")
         for variable in spec.variables:
-            law = "normal" if len(spec.variables) == 1 else "jointly normal"
-            if variable.levels is not None:
-                count = len(variable.levels)
-                law = "Bernoulli" if count == 2 else f"multinomial, {count} levels"
-                law += " (logit)" * any(spec.terms)
-            law = law if spec.family is None else spec.family.description
-            law += " in each cell" * bool(spec.cells)
-            laws[variable.expression] = law + f", {spec.role}" * (spec.role != "inferred")
+            laws[variable.expression] = law if spec.role == Role.INFERRED else f"{law}, {spec.role}"
     used = {name for expression in laws for name in expression.columns}
     for name in (name for factor in factors for name in factor.expression.columns):
         if name not in used:
@@ -77,12 +72,14 @@ def on_inference(record: Record, weighting: str | None) -> list[str]:
     return notes
 
 
-def on_boundaries(chain: Chain, solution: Solution) -> list[str]:
+def on_boundaries(design: Design, solution: Solution) -> list[str]:
     observed_information = solution.observed_information
-    if observed_information is None or not solution.converged or not chain.links:
+    if observed_information is None or not solution.converged or not design.chain.steps:
         return []
-    scale = chain.scale
-    responses = [link.variable for link, _ in chain.outcomes]  # separation has a note of its own
+    scale, response = ParameterMap(design.chain.equations), design.spec.response
+    responses = (
+        [response.variable.name] if response and response.is_single_index else []
+    )  # separation has a note of its own
 
     def owners(directions: np.ndarray) -> str:
         size = np.abs(directions / np.linalg.norm(directions, axis=0))
@@ -93,29 +90,29 @@ def on_boundaries(chain: Chain, solution: Solution) -> list[str]:
     notes = []
     if names := owners(observed_information.boundary()):
         notes.append(
-            f"The link for {names} is at a boundary: an empty cell has a fitted probability of "
+            f"The model for {names} is at a boundary: an empty cell has a fitted probability of "
             "zero. The coefficients above are well defined."
         )
     if names := owners(observed_information.unidentified()):
         notes.append(
-            f"Part of the link for {names} is not identified. The coefficients above do not "
+            f"Part of the model for {names} is not identified. The coefficients above do not "
             "depend on that part."
         )
     return notes
 
 
-def on_likelihood(assembly: Assembly) -> list[str]:
-    if len(assembly.specs) == 1:
+def on_likelihood(design: Design) -> list[str]:
+    if len(design.spec.conditionals) == 1:
         return []
     return ["Compare the likelihood, AIC and BIC only with fits that model the same variables."]
 
 
-def on_rows(assembly: Assembly) -> list[str]:
+def on_rows(design: Design) -> list[str]:
     notes = []
-    if idle := int(assembly.coverage.rows[0] - assembly.coverage.rows[1]):
+    if idle := int(design.coverage.rows[0] - design.coverage.rows[1]):
         notes.append(f"Rows with no modelled variable observed carry no information: {idle:,}.")
-    for variable in assembly.design.variables:
-        gaps = {n: assembly.data.column_summary(n).gaps for n in variable.expression.columns}
+    for variable in design.spec.variables:
+        gaps = {n: design.data.column_summary(n).gaps for n in variable.expression.columns}
         if unused := [name for name, count in gaps.items() if 0 < count < variable.gaps]:
             notes.append(
                 f"{variable.name} is one variable, missing where any of its columns is. Its model "

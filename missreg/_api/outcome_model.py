@@ -10,39 +10,16 @@ import pandas as pd
 
 from missreg._api.chain_engine import ChainEngine
 from missreg._api.chain_model import ChainModel
-from missreg._conditionals.outcome import OFFSET, OFFSET_PARTS
-from missreg._data.column import Column, plain, read_column
+from missreg._data.column import Column, read_column
 from missreg._data.reading import read_like
 from missreg._data.source import Source
 from missreg._data.table import Table
-from missreg._data.text import to_numbers
 from missreg._errors import MissregError
 from missreg._optimize.loop import Solution
 from missreg._postfit.margins import average_effects
-from missreg._postfit.prediction import Moments, predict
+from missreg._postfit.prediction import Moments, Predictor
+from missreg._spec.response_columns import OFFSET, offset_columns
 from missreg._types import Array
-
-
-def require_values(name: str, values: Array, valid: Array, rule: str) -> None:
-    """Name the first observed value that breaks the rule."""
-    bad = ~valid & ~np.isnan(values)
-    if bad.any():
-        raise MissregError(
-            f"{name.rstrip('=')!r} has the value {plain(values[bad][0])!r}, but {rule}. Correct "
-            f"the {bad.sum():,} such rows, or choose another model."
-        )
-
-
-def offset_columns(columns: Mapping[str, tuple[str, Column]]) -> dict[str, Column]:
-    """The offset, the log of the exposure and their sum, from each one's name and column."""
-    parts = {}
-    for role, (name, column) in columns.items():
-        values = to_numbers(column, name).values
-        if role == "exposure":
-            require_values(name, values, values > 0, "an exposure must be positive")
-            values = np.log(values)
-        parts[OFFSET_PARTS[role]] = Column(values)
-    return parts | {OFFSET: Column(np.sum([part.values for part in parts.values()], axis=0))}
 
 
 class OutcomeEngine(ChainEngine):
@@ -63,11 +40,13 @@ class OutcomeEngine(ChainEngine):
             }
             table = table.with_columns(offset_columns(parts))
         lost = table.columns[OFFSET].missing if names else np.zeros(len(table), dtype=bool)
-        covariance, out = optimum.covariance if errors else None, np.full((3, len(table)), np.nan)
-        rows, estimability = table.where(~lost), self.record.estimable()
-        found = predict(self.assembly, optimum.params, covariance, estimability, rows, linear)
-        out[:, ~lost] = found.mean, found.mean_variance, found.variance
-        return Moments(*out), table.index
+        covariance = optimum.covariance if errors else None
+        predictor = Predictor(
+            self.design, optimum.params, covariance, self.record.estimable(), linear
+        )
+        moments = Moments.unknown(predictor.outputs, len(table))
+        moments.put(~lost, predictor(table.where(~lost)))
+        return moments, table.index
 
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]:
         return self.predict_outcome(data, errors, False, {})
@@ -75,7 +54,9 @@ class OutcomeEngine(ChainEngine):
     def margins(self, dummy: bool) -> tuple[Array, Array]:
         """The average marginal effects and their covariance; NaN without a finite coefficient."""
         optimum = self.optimum
-        effects, slopes = average_effects(self.assembly, optimum.params, optimum.plan, dummy)
+        effects, slopes = average_effects(
+            self.design, self.model._rows.posterior(optimum.params, optimum.plan), dummy
+        )
         estimability = self.record.estimable()
         effects, slopes = estimability.widen(effects), estimability.widen(slopes.T).T
         undetermined = estimability.coefficient_limits() != 0
@@ -83,7 +64,7 @@ class OutcomeEngine(ChainEngine):
         return effects, slopes @ optimum.covariance @ slopes.T
 
     def response(self) -> Array:
-        (variable,) = self.assembly.design.outcome.variables
+        (variable,) = self.design.spec.regression.variables
         column = variable.expression.evaluate(self._table(None))
         if variable.levels is None:
             return column.values
@@ -113,6 +94,8 @@ class OutcomeModel(ChainModel):
         return list(dict.fromkeys([*super()._columns(), *self._options["columns"].values()]))
 
     def _values(self, solution: Solution, user: Array, constant: bool) -> dict[str, Any]:
-        assembly = self._assembly
-        scaled = assembly.outcome.size > len(assembly.columns)
-        return {"scale": float(np.exp(2 * user[assembly.coefficients.stop])) if scaled else 1.0}
+        design = self._design
+        scaled = design.regression.conditional.size > len(design.regression.columns)
+        return {
+            "scale": float(np.exp(2 * user[design.regression.coefficients.stop])) if scaled else 1.0
+        }

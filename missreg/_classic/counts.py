@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse, special
 
-from missreg._conditionals.links import information_floor
+from missreg._linalg import information_floor
 from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 

@@ -11,13 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from missreg._conditionals.chain import Chain, Density
-from missreg._conditionals.links import NormalLink
-from missreg._design.augmentation import Layout, Rows
+from missreg._conditionals.base import Expectations, Setting
+from missreg._conditionals.chain import Chain, JointDensity
+from missreg._conditionals.normal import Normal
+from missreg._design.augmentation import Dependence, FeatureRows
 from missreg._estep.blocks import Block, pack
-from missreg._estep.conditioning import Posterior, condition, statistics
-from missreg._estep.louis import Scores
+from missreg._estep.components import Components as NormalComponents
+from missreg._estep.conditioning import BlockPosterior, condition
+from missreg._estep.louis import CompleteScore
 from missreg._estep.quadratics import FourthMoments
+from missreg._estep.statistics import statistics
 from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
@@ -41,25 +44,36 @@ class Collapsed(Exception):
 
 
 def _blocks(x: Array, y: Array, weight: Array) -> list[Block]:
-    layout = Layout(x.shape[1] + np.arange(y.shape[1]), np.empty((0, 2), int))
+    dependence = Dependence(x.shape[1] + np.arange(y.shape[1]), np.empty((0, 2), int))
     blocks = []
     for start in range(0, len(y), BLOCK_ROWS):
         rows = np.arange(start, min(start + BLOCK_ROWS, len(y)))
         features, missing = np.vstack([x[rows].T, np.nan_to_num(y[rows].T)]), np.isnan(y[rows].T)
-        own = Rows(
-            features, missing, np.empty((0, len(rows))), None, weight[rows], rows, None, None, None
+        own = FeatureRows(
+            features,
+            missing,
+            slopes=np.empty((0, len(rows))),
+            responses={},
+            stratum=None,
+            weight=weight[rows],
+            log_weight=None,
+            origin=rows,
+            owner=None,
         )
-        blocks.append(pack(own, layout))
+        blocks.append(pack(own, dependence))
     return blocks
 
 
-def _densities(parts: Components) -> list[Density]:
+def _densities(parts: Components) -> list[JointDensity]:
     white = np.linalg.inv(np.linalg.cholesky(parts.covariances))
     rows = np.concatenate([-white @ parts.coefficients, white], axis=2)
     constants = np.log(parts.weights) + np.log(
         np.einsum("cjj->cj", white) / np.sqrt(2 * np.pi)
     ).sum(axis=1)
-    return [Density([own], [constant], []) for own, constant in zip(rows, constants, strict=True)]
+    return [
+        JointDensity(np.empty(0), [own], [constant])
+        for own, constant in zip(rows, constants, strict=True)
+    ]
 
 
 def log_densities(parts: Components, x: Array, y: Array) -> Array:
@@ -93,8 +107,15 @@ class Mixture(EMProblem):
         )
         self.odds = max(int(self.free_weight.sum()) - 1, 0)
         self._left = 1 - np.nansum(fixed.weights)
-        self.link = NormalLink(
-            np.eye(self.k + self.d), [""] * self.k, [""] * self.d, np.ones(self.d)
+        columns = np.eye(self.k + self.d)
+        self.link = Normal(
+            Setting(
+                [""] * self.d,
+                [""] * self.k,
+                columns[:, : self.k],
+                spreads=np.ones(self.d),
+                variable_matrix=columns[:, self.k :],
+            )
         )
         self._mask = np.tri(self.d, self.k + self.d, self.k, dtype=bool)
         self._below = np.tri(self.d, k=-1)
@@ -143,7 +164,7 @@ class Mixture(EMProblem):
                 densities = _densities(self.unpack(params))
                 for block in self.blocks:
                     posteriors, own = self._posteriors(block, densities)
-                    grams += [statistics(p, densities[0], size).gram[0] for p in posteriors]
+                    grams += [statistics(p, size).cross_products[0] for p in posteriors]
                     counts += [posterior.weight.sum() for posterior in posteriors]
                     llf += own
         except np.linalg.LinAlgError:
@@ -197,7 +218,10 @@ class Mixture(EMProblem):
         for slots, own, gram, count in zip(
             self.slots, self._links(params), *self._shifted(expected), strict=True
         ):
-            score[slots] += self.link.score(own, gram) + (gram[0, 0] - count) * self.link.is_log_sd
+            score[slots] += (
+                self.link.score(own, Expectations(gram[0, 0], gram, None))
+                + (gram[0, 0] - count) * self.link.is_log_sd
+            )
         return score[:-1]
 
     def complete_information(self, expected: tuple[Array, Array], params: Array) -> list[Array]:
@@ -207,7 +231,9 @@ class Mixture(EMProblem):
         for slots, own, gram in zip(
             self.slots, self._links(params), self._shifted(expected)[0], strict=True
         ):
-            for j, block in enumerate(self.link.information(own, gram)):
+            for j, block in enumerate(
+                self.link.information(own, Expectations(gram[0, 0], gram, None))
+            ):
                 places = slots[self.link.equation_of == j]
                 total[np.ix_(places, places)] += block
         return [total[:-1, :-1]]
@@ -217,9 +243,9 @@ class Mixture(EMProblem):
         total, densities = np.zeros((self.size + 1, self.size + 1)), _densities(self.unpack(params))
         scorers, movable = [], self.k + np.arange(self.d)
         for own, offset in zip(self._links(params), self._offsets, strict=True):
-            scorer = Scores(Chain([self.link], 1), own, movable, 0)
-            (form,) = scorer.forms
-            scorer.forms = [
+            scorer = CompleteScore(Chain([self.link], 1), own, movable, 0)
+            (form,) = scorer.quadratics
+            scorer.quadratics = [
                 replace(
                     form, directions=form.directions @ offset, residuals=form.residuals @ offset
                 )
@@ -232,27 +258,29 @@ class Mixture(EMProblem):
             for c, posterior in enumerate(self._posteriors(block, densities)[0]):
                 slots, mixture = (
                     np.append(np.arange(self.odds), self.slots[c]),
-                    scorers[c].mixture(posterior),
+                    NormalComponents.of(posterior),
                 )
                 scores = np.vstack(
                     [
                         np.outer(odds[c], np.ones(len(block.weight))),
-                        scorers[c].of_components(mixture),
+                        scorers[c].given_components(mixture),
                     ]
                 )
                 weighted = scores * posterior.weight
                 own = weighted @ scores.T
-                if mixture.covariances.nnz:
+                if (covariances := mixture.sparse_covariances(movable)).nnz:
                     moments = FourthMoments(movable)
-                    moments.add(mixture.mean, posterior.weight, mixture.covariances)
-                    own[self.odds :, self.odds :] += moments.variance(scorers[c].forms[0])
+                    moments.add(mixture.mean, posterior.weight, covariances)
+                    own[self.odds :, self.odds :] += moments.variance(scorers[c].quadratics[0])
                 total[np.ix_(slots, slots)] += own
                 mean[slots] += weighted
             total -= (mean / block.weight) @ mean.T
         return total[:-1, :-1]
 
     @staticmethod
-    def _posteriors(block: Block, densities: Sequence[Density]) -> tuple[list[Posterior], float]:
+    def _posteriors(
+        block: Block, densities: Sequence[JointDensity]
+    ) -> tuple[list[BlockPosterior], float]:
         posteriors = [condition(block, density) for density in densities]
         logs = np.array([posterior.log_density for posterior in posteriors])
         top = logs.max(axis=0)

@@ -1,1 +1,1 @@
-"""The model as a chain of regressions: which links it has, and their columns and algebra."""
+"""The conditional models, one to a file. docs/architecture.md shows how to add one."""

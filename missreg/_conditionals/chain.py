@@ -1,61 +1,97 @@
-"""Links joined into one parameter vector."""
+"""Conditionals joined into one joint law, with one vector of parameters.
+
+    f(z_1, ..., z_m | given) = f_1(z_1 | given) f_2(z_2 | given, z_1) ... f_m(z_m | ...)
+
+They share no parameter, so the M-step, the score and the complete-data information go conditional
+by conditional. The E-step meets each in one of three ways:
+
+normal
+    Its log-density is quadratic in the features, so missing values integrate out exactly.
+integrated
+    One single-index conditional, at most, is integrated over its linear predictor.
+pointwise
+    Any other is evaluated once its predictors have been filled in.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from missreg._conditionals.links import Derivatives, Equation, LogitLink, NormalLink
-from missreg._conditionals.outcome import OutcomeLink, Predictor
+from missreg._conditionals.base import Conditional, Derivatives, Equation, Expectations
+from missreg._conditionals.normal import Normal
+from missreg._conditionals.single_index import SingleIndex
+from missreg._data.parts import add
+from missreg._linalg import spans
 from missreg._types import Array
 
-Link = NormalLink | LogitLink | OutcomeLink
+Kind = TypeVar("Kind", bound=Conditional, covariant=True)
 
 
-def spans(sizes: Iterable[int]) -> list[slice]:
-    """Consecutive slices of these lengths."""
-    return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
+@dataclass(frozen=True, eq=False)
+class Step(Generic[Kind]):
+    """A conditional, and where its parameters lie among the chain's."""
+
+    conditional: Kind
+    span: slice
 
 
-@dataclass(frozen=True)
-class Density:
-    """The joint log-density of a row's features, at one value of the parameters."""
+@dataclass(frozen=True, eq=False)
+class JointDensity:
+    """The log-density of a row at `params`. Its normal part is a constant minus |A u|^2 / 2."""
 
-    residuals: list[Array]  # for each stratum, (reals, features)
-    constants: list[float]
-    logits: list[tuple[LogitLink, Array]]
-    predictor: Predictor | None = None
+    params: Array
+    residual_maps: list[Array]  # A for each stratum, of shape (normal variables, features)
+    log_constants: list[float]
+    pointwise: Sequence[Step[Conditional]] = ()
+    integrated: Step[SingleIndex] | None = None
+    hermite_order: int = 0  # how many nodes the integrated conditional gets
 
     @cached_property
     def precisions(self) -> list[Array]:
-        return [rows.T @ rows for rows in self.residuals]
+        """A'A for each stratum."""
+        return [residual_map.T @ residual_map for residual_map in self.residual_maps]
+
+    def normal_part(self) -> JointDensity:
+        return JointDensity(self.params, self.residual_maps, self.log_constants)
 
 
 @dataclass(frozen=True)
-class Statistics:
+class ExpectedStatistics:
     """What an E-step returns. Those of different rows add up."""
 
     llf: float
-    gram: Array  # expected cross-product of the features, (strata, features, features)
-    derivatives: list[Derivatives | None]  # of the logit links, then of a non-normal response
+    cross_products: Array  # (strata, features, features): the expected sum of u u' in each
+    derivatives: dict[str, Derivatives]  # of the conditionals that are not normal, by variable
 
-    def __add__(self, other: Statistics) -> Statistics:
-        pairs = zip(self.derivatives, other.derivatives, strict=True)
-        sums = [a + b if a and b else a or b for a, b in pairs]
-        return Statistics(self.llf + other.llf, self.gram + other.gram, sums)
+    def __add__(self, other: ExpectedStatistics) -> ExpectedStatistics:
+        return ExpectedStatistics(
+            self.llf + other.llf,
+            self.cross_products + other.cross_products,
+            add(self.derivatives, other.derivatives),
+        )
+
+    @cached_property
+    def cross_product(self) -> Array:
+        """Over all the strata."""
+        return self.cross_products.sum(axis=0)
 
     @property
-    def rows(self) -> float:
-        return float(self.gram[:, 0, 0].sum())
+    def nobs(self) -> float:
+        return float(self.cross_product[0, 0])
+
+    def of(self, conditional: Conditional) -> Expectations:
+        stratum = conditional.setting.stratum
+        cross_product = self.cross_product if stratum is None else self.cross_products[stratum]
+        return Expectations(self.nobs, cross_product, self.derivatives.get(conditional.variable))
 
 
-class Scale:
-    """The affine map between internal parameters and those on the user's scale."""
+class ParameterMap:
+    """The affine map between the internal parameters and those on the user's scale."""
 
     def __init__(self, equations: Sequence[Equation]) -> None:
         self.equations = list(equations)
@@ -64,7 +100,8 @@ class Scale:
 
     @property
     def labels(self) -> list[tuple[str, str]]:
-        return [(e.variable, label) for e in self.equations for label in e.labels]
+        """Each parameter's variable and name."""
+        return [(each.variable, label) for each in self.equations for label in each.labels]
 
     def stretch(self, internal: Array) -> Array:
         """Apply the linear part along the first axis."""
@@ -72,8 +109,9 @@ class Scale:
         return np.concatenate([equation.matrix @ internal[span] for equation, span in pairs])
 
     def shrink(self, user: Array) -> Array:
+        """The inverse of `stretch`."""
         pairs = zip(self.equations, self.spans, strict=True)
-        return np.concatenate([np.linalg.solve(e.matrix, user[span]) for e, span in pairs])
+        return np.concatenate([np.linalg.solve(each.matrix, user[span]) for each, span in pairs])
 
     def to_user(self, internal: Array) -> Array:
         """Convert one vector, or a row of parameters for each iteration."""
@@ -84,70 +122,78 @@ class Scale:
 
 
 class Chain:
-    """The M-step, score and complete-data information of the whole model, link by link."""
+    """`strata` counts the strata of the rows, and `integrated` is one of the `conditionals`."""
 
-    def __init__(self, links: Sequence[Link], strata: int) -> None:
-        self.links, self.strata = list(links), strata
-        self.spans = spans(link.size for link in links)
-        self.size = sum(link.size for link in links)
-        pairs = list(zip(self.links, self.spans, strict=True))
-        self.normals = [(link, span) for link, span in pairs if isinstance(link, NormalLink)]
-        self.logits = [(link, span) for link, span in pairs if isinstance(link, LogitLink)]
-        self.outcomes = [(link, span) for link, span in pairs if isinstance(link, OutcomeLink)]
+    def __init__(
+        self,
+        conditionals: Sequence[Conditional],
+        strata: int,
+        integrated: Conditional | None = None,
+    ) -> None:
+        self.conditionals, self.strata = list(conditionals), strata
+        self.size = sum(conditional.size for conditional in conditionals)
+        places = spans(conditional.size for conditional in conditionals)
+        self.steps = list(map(Step, conditionals, places))
+        self.normal: list[Step[Normal]] = []
+        self.pointwise: list[Step[Conditional]] = []
+        self.integrated: Step[SingleIndex] | None = None
+        for conditional, span in zip(conditionals, places, strict=True):
+            if isinstance(conditional, Normal):
+                self.normal.append(Step(conditional, span))
+            elif conditional is integrated:
+                assert isinstance(conditional, SingleIndex)
+                self.integrated = Step(conditional, span)
+            else:
+                self.pointwise.append(Step(conditional, span))
 
-    @cached_property
-    def scale(self) -> Scale:
-        return Scale([equation for link in self.links for equation in link.equations])
+    @property
+    def equations(self) -> list[Equation]:
+        return [equation for each in self.conditionals for equation in each.equations]
 
-    def span_of(self, link: Link) -> slice:
-        return self.spans[self.links.index(link)]
+    def step_of(self, variable: str) -> Step[Conditional]:
+        return next(s for s in self.steps if variable in s.conditional.setting.variables)
 
-    def normals_in(self, stratum: int) -> list[tuple[NormalLink, slice]]:
-        return [(link, span) for link, span in self.normals if link.stratum in (None, stratum)]
+    def normal_in(self, stratum: int) -> list[Step[Normal]]:
+        return [s for s in self.normal if s.conditional.setting.stratum in (None, stratum)]
 
-    def density(self, params: Array, order: int = 0) -> Density:
-        """`order` is that of the rule for a non-normal response."""
-        parts = {id(link): link.residuals(params[span]) for link, span in self.normals}
-        empty = np.empty((0, len(self.normals[0][0].basis) if self.normals else 0))
-        residuals, constants = [], []
+    def density(self, params: Array, hermite_order: int = 0) -> JointDensity:
+        maps = {step: step.conditional.residual_map(params[step.span]) for step in self.normal}
+        features = len(self.conditionals[0].setting.matrix) if self.conditionals else 0
+        residual_maps, constants = [], []
         for stratum in range(self.strata):
-            own = [parts[id(link)] for link, _ in self.normals_in(stratum)]
-            residuals.append(np.vstack([empty, *(rows for rows, _ in own)]))
-            constants.append(sum(constant for _, constant in own))
-        logits = [(link, link.coefficients(params[span])) for link, span in self.logits]
-        predictors = [link.predictor(params[span], order) for link, span in self.outcomes]
-        return Density(residuals, constants, logits, *predictors)
-
-    def maximize(self, params: Array, statistics: Statistics) -> Array:
-        steps = (
-            link.maximize(own, sums, statistics.rows)
-            for link, own, sums in self._each(params, statistics)
+            steps = self.normal_in(stratum)
+            residual_maps.append(
+                np.vstack([np.empty((0, features)), *map(maps.__getitem__, steps)])
+            )
+            constants.append(sum(s.conditional.log_constant(params[s.span]) for s in steps))
+        return JointDensity(
+            params, residual_maps, constants, self.pointwise, self.integrated, hermite_order
         )
-        return np.concatenate(list(steps))
 
-    def score(self, params: Array, statistics: Statistics) -> Array:
+    def start(self, pilot: ExpectedStatistics, mean_offsets: dict[str, float]) -> Array:
+        """`pilot` has noise for the missing values. `mean_offsets` are by variable."""
+        starts = [
+            each.start(pilot.of(each), mean_offsets.get(each.variable, 0.0))
+            for each in self.conditionals
+        ]
+        return np.concatenate([np.empty(0), *starts])
+
+    def maximize(self, params: Array, expected: ExpectedStatistics) -> Array:
+        """The M-step."""
+        return np.concatenate(
+            [s.conditional.maximize(params[s.span], expected.of(s.conditional)) for s in self.steps]
+        )
+
+    def score(self, params: Array, expected: ExpectedStatistics) -> Array:
         """The gradient of the observed log-likelihood, which is the expected complete score."""
-        return np.concatenate([link.score(*rest) for link, *rest in self._each(params, statistics)])
+        return np.concatenate(
+            [s.conditional.score(params[s.span], expected.of(s.conditional)) for s in self.steps]
+        )
 
-    def information(self, params: Array, statistics: Statistics) -> list[Array]:
+    def information(self, params: Array, expected: ExpectedStatistics) -> list[Array]:
         """The diagonal blocks of the expected complete-data information."""
         return [
-            b for link, *rest in self._each(params, statistics) for b in link.information(*rest)
+            block
+            for s in self.steps
+            for block in s.conditional.information(params[s.span], expected.of(s.conditional))
         ]
-
-    def _each(self, params: Array, statistics: Statistics) -> Iterator[tuple[Any, Array, Any]]:
-        """Each link, with its parameters and its part of the statistics."""
-        owners = [id(link) for link, _ in (*self.logits, *self.outcomes)]
-        derivatives = dict(zip(owners, statistics.derivatives, strict=True))
-        for link, span in zip(self.links, self.spans, strict=True):
-            sums = (
-                self.gram_of(link, statistics)
-                if isinstance(link, NormalLink)
-                else derivatives[id(link)]
-            )
-            yield link, params[span], sums
-
-    @staticmethod
-    def gram_of(link: NormalLink, statistics: Statistics) -> Array:
-        gram = statistics.gram
-        return gram.sum(axis=0) if link.stratum is None else gram[link.stratum]

@@ -7,7 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from statsmodels.genmod import families
 
-from missreg._conditionals.families import FAMILIES, Family, apply_link, inverse_link
+from missreg._conditionals.binomial import Binomial
+from missreg._conditionals.gamma import Gamma
+from missreg._conditionals.gaussian import Gaussian
+from missreg._conditionals.links import LINKS
+from missreg._conditionals.poisson import Poisson
+from missreg._conditionals.registry import Family
 from missreg._errors import MissregError, listing
 from missreg._types import Array
 
@@ -18,6 +23,8 @@ VARIANCES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "Gamma": ("mu**2", np.square),
     "Gaussian": ("constant", np.ones_like),
 }
+
+FAMILIES = {family.name: family for family in (Binomial, Poisson, Gamma, Gaussian)}
 
 
 def read_family(family: object) -> Family:
@@ -50,7 +57,7 @@ def read_family(family: object) -> Family:
         raise MissregError(
             f"The {name} family takes the links {listing(links)}, not {given!r}{changed_link}."
         )
-    return FAMILIES[name](link)
+    return Family(name, {"link": link})
 
 
 def _agrees(function: Callable[[Array], Array], at: Array, expected: Array) -> bool:
@@ -62,8 +69,8 @@ def _agrees(function: Callable[[Array], Array], at: Array, expected: Array) -> b
 
 
 def _is_link(link: families.links.Link, name: str, means: Array) -> bool:
-    eta = apply_link(name, means)
-    slope = inverse_link(name, eta)[1]
+    eta = LINKS[name](means)
+    slope = LINKS[name].inverse(eta).first
     return (
         _agrees(link, means, eta)
         and _agrees(link.inverse, eta, means)

@@ -9,8 +9,8 @@ import numpy as np
 
 from missreg._covariance.effects import EffectsKernel
 from missreg._covariance.elimination import EffectsState
-from missreg._covariance.kernel import summer
 from missreg._covariance.system import System
+from missreg._linalg import group_sums
 from missreg._types import Array
 
 
@@ -37,7 +37,7 @@ def predict_effects(
         span, width, relative = products.spans[factor], grouping.width, state.relative[factor]
         own = effects[span].reshape(-1, width, effects.shape[1])
         chance = share[products.owner[span][::width]]
-        pooled = summer(grouping.levels, original.count) * chance
+        pooled = group_sums(grouping.levels, original.count) * chance
         mean = pooled @ own[:, :, 0]
         own[:, :, 0] -= mean[grouping.levels]
         spread = state.scale * (relative - relative @ state.own_blocks[factor] @ relative)

@@ -16,10 +16,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from missreg import _limits
-from missreg._conditionals.chain import spans
 from missreg._covariance.elimination import EffectsState, Products
 from missreg._covariance.kernel import diagonal_of
 from missreg._errors import MissregError, listing
+from missreg._linalg import spans
 from missreg._types import Array
 
 

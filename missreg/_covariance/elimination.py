@@ -18,8 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from missreg._conditionals.chain import spans
-from missreg._covariance.kernel import summer
+from missreg._linalg import group_sums, spans
 from missreg._types import Array
 
 Data = tuple[Array, Array]  # D and Z' D
@@ -226,7 +225,7 @@ class EffectsState:
             levels = np.einsum("li,li->l", own @ e, own) - np.tensordot(self.own_blocks[factor], e)
             scores.append(np.bincount(p.owner[span][::width], levels, p.units))
         squares = residuals * self.solve(residuals[:, None])[:, 0] - 1
-        return np.column_stack([*scores, summer(p.unit, p.units) @ squares]) / 2
+        return np.column_stack([*scores, group_sums(p.unit, p.units) @ squares]) / 2
 
     @cached_property
     def own_blocks(self) -> list[Array]:

@@ -9,21 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missreg._conditionals.links import Collapse
+from missreg._conditionals.normal import VanishingVariance
 from missreg._covariance import small_sample
 from missreg._covariance.effects import EffectsKernel
 from missreg._covariance.joint import Joint
-from missreg._covariance.kernel import derivative, summer
+from missreg._covariance.kernel import derivative
 from missreg._covariance.marginal import Evaluation, Marginal
 from missreg._covariance.restricted import RestrictedJoint
 from missreg._covariance.system import System
+from missreg._design.rank import unbounded_error
 from missreg._errors import MissregError, listing
-from missreg._fitting.solving import require_identified, start_values
+from missreg._fitting.identification import require_identified
+from missreg._fitting.solving import start_values
+from missreg._linalg import group_sums, matrix_root
 from missreg._optimize.differences import jacobian, spectral_radius
 from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings, Solution, maximize
 from missreg._optimize.progress import Progress
-from missreg._postfit.profile import matrix_root
 from missreg._types import Array
 
 
@@ -63,19 +65,19 @@ def _solve(
 ) -> Solution:
     try:
         solution = maximize(problem, start, settings, progress)
-    except Collapse as collapse:
-        raise system.assembly.explain(collapse) from None
+    except VanishingVariance as vanished:
+        raise unbounded_error(system.design.spec, vanished) from None
     if solution.converged:
         assert solution.observed_information is not None
         require_identified(
-            solution.observed_information, system.combinations, system.assembly.columns
+            solution.observed_information, system.combinations, system.design.regression.columns
         )
     return solution
 
 
 def _start(system: System, start: Any) -> Array:
     """The user may give the coefficients and, for random effects, the components after them."""
-    params, names, kernel = system.start(), system.assembly.coding.names, system.kernel
+    params, names, kernel = system.start(), system.design.regression.coding.names, system.kernel
     if start is None:
         return params
     if isinstance(kernel, EffectsKernel) and np.size(start) == len(names) + kernel.size:
@@ -87,7 +89,7 @@ def _start(system: System, start: Any) -> Array:
             labels = listing(" ".join(label) for label in kernel.labels)
             raise MissregError(f"In start_params, {labels} must be positive definite.") from None
     params[system.coefficients] = system.from_user(
-        start_values(start, names, system.assembly.estimability)
+        start_values(start, names, system.design.estimability)
     )
     return params
 
@@ -177,7 +179,7 @@ class Fit:
                 )
         if (count := len(np.unique(cluster))) < 2:
             raise MissregError("Crossed random effects link all the rows into a single cluster.")
-        totals = summer(cluster, cluster.max() + 1) @ scores @ bread
+        totals = group_sums(cluster, cluster.max() + 1) @ scores @ bread
         return totals.T @ totals, count
 
     def user_block(self, covariance: Array) -> Array:

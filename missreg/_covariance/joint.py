@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from missreg._conditionals.chain import Chain, Statistics
-from missreg._conditionals.links import information_floor
-from missreg._covariance.kernel import Kernel, summer
+from missreg._conditionals.base import Response
+from missreg._conditionals.chain import Chain, ExpectedStatistics
+from missreg._covariance.kernel import Kernel
 from missreg._covariance.marginal import Evaluation, Marginal
 from missreg._estep.conditioning import normalise
-from missreg._estep.quadratics import Quadratics
+from missreg._estep.quadratics import QuadraticScores
+from missreg._linalg import group_sums, information_floor
 from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
@@ -32,6 +33,7 @@ class Candidates:
     lacking: Array  # how many reals; the slopes beyond that are zero
     stratum: Array
     features: Array  # (1 + m, features, candidates)
+    responses: dict[str, Response]  # of the conditionals that are not normal
     columns: Array  # (1 + m, rows, k + 1)
     rows: Array  # the answered row that each of those rows repeats
     unit: Array  # the candidate that it belongs to
@@ -46,8 +48,8 @@ class Candidates:
 class Expected:
     share: Array  # of each candidate in its subject
     moments: Array  # (candidates, 1 + m, 1 + m): (1, z) is this times (1, standard normals)
-    chances: list[Array]
-    statistics: Statistics
+    fitted: list[Array]  # of the pointwise conditionals
+    statistics: ExpectedStatistics
     at: Evaluation
     log_densities: Array  # of each subject's observed values, without the constant of its V
 
@@ -70,8 +72,8 @@ class Joint(EMProblem):
         count = len(candidates.subject)
         self.copies = kernel.copies(candidates.rows, candidates.unit, count)
         self.k = candidates.columns.shape[2] - 1
-        self._by_candidate = summer(candidates.unit, count)
-        self._by_subject = summer(candidates.subject, candidates.subject.max() + 1)
+        self._by_candidate = group_sums(candidates.unit, count)
+        self._by_subject = group_sums(candidates.subject, candidates.subject.max() + 1)
         self._strata = [np.flatnonzero(candidates.stratum == s) for s in range(chain.strata)]
 
     def e_step(self, params: Array) -> tuple[Any, float]:
@@ -82,20 +84,20 @@ class Joint(EMProblem):
             return None, -np.inf
 
     def m_step(self, expected: Expected, params: Array) -> Array:
-        links, own = np.split(params, [self.chain.size])
+        chain_params, own = np.split(params, [self.chain.size])
         new = expected.at.problem.m_step(expected.at, own)
         expected.at.problem.forget()
-        return np.append(self.chain.maximize(links, expected.statistics), new)
+        return np.append(self.chain.maximize(chain_params, expected.statistics), new)
 
     def score(self, expected: Expected, params: Array) -> Array:
-        links, own = np.split(params, [self.chain.size])
+        chain_params, own = np.split(params, [self.chain.size])
         return np.append(
-            self.chain.score(links, expected.statistics), expected.at.score(own[: self.k])
+            self.chain.score(chain_params, expected.statistics), expected.at.score(own[: self.k])
         )
 
     def complete_information(self, expected: Expected, params: Array) -> list[Array]:
-        links, own = np.split(params, [self.chain.size])
-        blocks = self.chain.information(links, expected.statistics)
+        chain_params, own = np.split(params, [self.chain.size])
+        blocks = self.chain.information(chain_params, expected.statistics)
         return blocks + expected.at.problem.complete_information(expected.at, own)
 
     def missing_information(self, expected: Expected, params: Array) -> Array:
@@ -110,7 +112,7 @@ class Joint(EMProblem):
         return total
 
     def information_floor(self, expected: Expected) -> float:
-        return information_floor(expected.statistics.rows)
+        return information_floor(expected.statistics.nobs)
 
     def subject_scores(self, expected: Expected, params: Array) -> Array:
         """Each subject's observed-data score."""
@@ -131,8 +133,8 @@ class Joint(EMProblem):
         weights = np.einsum("cab,cb->ca", expected.moments, noise)[chosen]
         return np.einsum("ca,afc->fc", weights, self.candidates.features[:, :, chosen])
 
-    def _expect(self, links: Array, coefficients: Array, own: Array) -> tuple[Any, float]:
-        c, density = self.candidates, self.chain.density(links)
+    def _expect(self, chain_params: Array, coefficients: Array, own: Array) -> tuple[Any, float]:
+        c, density = self.candidates, self.chain.density(chain_params)
         base, state = self.kernel.at(own), self.copies.at(own)
         if base is None or state is None:
             return None, -np.inf
@@ -142,17 +144,18 @@ class Joint(EMProblem):
         gram = (self._by_candidate @ pairs.reshape(len(pairs), -1)).reshape(-1, size, size)
         log_density = c.lacking * np.log(2 * np.pi) / 2
         for rows, constant, members in zip(
-            density.residuals, density.constants, self._strata, strict=True
+            density.residual_maps, density.log_constants, self._strata, strict=True
         ):
             if len(rows):
                 errors = rows @ c.features[:, :, members]
                 gram[members] += np.einsum("aec,bec->cab", errors, errors)
                 log_density[members] += constant
-        chances = []
-        for link, odds in density.logits:
-            logs, fitted = link.evaluate(odds, c.features[0])
-            log_density += logs
-            chances.append(fitted)
+        fitted = []
+        for step in density.pointwise:
+            response = c.responses[step.conditional.variable]
+            evaluated = step.conditional.evaluate(chain_params[step.span], c.features[0], response)
+            log_density += evaluated.log_density
+            fitted.append(evaluated.fitted)
 
         unused = np.arange(size - 1) >= c.lacking[:, None]
         root = np.linalg.cholesky(gram[:, 1:, 1:] + unused[:, None] * np.eye(size - 1))
@@ -169,14 +172,16 @@ class Joint(EMProblem):
         # The mean and each column of the root serve as rows whose cross-products add up.
         sets = [c.completed(moments[:, :, j] * np.sqrt(share)[:, None]) for j in range(size)]
         grams = [sum(u[:, members] @ u[:, members].T for u, _ in sets) for members in self._strata]
-        logits = zip(density.logits, chances, strict=True)
-        derivatives = [
-            link.derivatives(fitted, c.features[0], share) for (link, _), fitted in logits
-        ]
+        derivatives = {}
+        for step, values in zip(density.pointwise, fitted, strict=True):
+            name = step.conditional.variable
+            derivatives[name] = step.conditional.derivatives(
+                chain_params[step.span], c.features[0], c.responses[name], values, share
+            )
         marginal = self._response_problem([columns for _, columns in sets])
-        statistics = Statistics(llf, np.array(grams), list(derivatives))
+        statistics = ExpectedStatistics(llf, np.array(grams), derivatives)
         at = Evaluation(marginal, own, base, state)
-        return Expected(share, moments, chances, statistics, at, totals), llf
+        return Expected(share, moments, fitted, statistics, at, totals), llf
 
     def _response_problem(self, columns: list[Array]) -> Marginal:
         """The response's part of the M-step, from the expected cross-products of [X, y]."""
@@ -185,14 +190,21 @@ class Joint(EMProblem):
     def _node_scores(self, expected: Expected, params: Array) -> Iterator[tuple[float, Array]]:
         """The complete-data scores, (candidates, parameters), at each node of the cubature."""
         chain = self.chain
-        links, coefficients = params[: chain.size], params[chain.size : chain.size + self.k]
-        forms = [Quadratics.of(chain, links, s) for s in range(chain.strata) if chain.normals]
+        chain_params, coefficients = params[: chain.size], params[chain.size : chain.size + self.k]
+        forms = [
+            QuadraticScores.of(chain, chain_params, s) for s in range(chain.strata) if chain.normal
+        ]
         for weight, node in cubature(len(self.candidates.columns) - 1):
             features, columns = self.candidates.completed(expected.moments @ node)
             scores = np.zeros((chain.size, features.shape[1]))
             for form, members in zip(forms, self._strata, strict=False):
                 own = features[:, members]
-                scores[np.ix_(form.places, members)] = form.at(own, own) - form.constant[:, None]
-            for (link, span), chances in zip(chain.logits, expected.chances, strict=True):
-                scores[span] = link.row_scores(chances, features)
+                scores[np.ix_(form.places, members)] = (
+                    form.bilinear(own, own) - form.constant[:, None]
+                )
+            for step, fitted in zip(chain.pointwise, expected.fitted, strict=True):
+                response = self.candidates.responses[step.conditional.variable]
+                scores[step.span] = step.conditional.row_scores(
+                    chain_params[step.span], features, response, fitted
+                )
             yield weight, np.hstack([scores.T, expected.at.unit_scores(columns, coefficients)])

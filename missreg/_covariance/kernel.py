@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
 
 from missreg._types import Array
 
@@ -101,9 +100,3 @@ def diagonal_of(*blocks: Array | float) -> Array:
         row += height
         column += width
     return result
-
-
-def summer(codes: Array, count: int) -> sparse.csr_array:
-    """The matrix that adds up the rows of each code."""
-    rows = len(codes)
-    return sparse.csr_array((np.ones(rows), (codes, np.arange(rows))), shape=(count, rows))

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from missreg._covariance.kernel import Kernel, State, summer
+from missreg._covariance.kernel import Kernel, State
+from missreg._linalg import group_sums
 from missreg._optimize.information import whiten
 from missreg._optimize.problem import EMProblem
 from missreg._types import Array
@@ -105,7 +106,7 @@ class Evaluation:
         kernel, residuals = self.problem.copies, columns @ np.append(-coefficients, 1)
         pulls = columns[:, :-1] * self.state.solve(residuals[:, None])
         own = self.state.unit_scores(residuals) @ self.jacobian
-        return np.hstack([summer(kernel.unit, kernel.units) @ pulls, own])
+        return np.hstack([group_sums(kernel.unit, kernel.units) @ pulls, own])
 
     def _forms(self, coefficients: Array) -> list[tuple[Evaluation, Array]]:
         """Matrices M such that the data enter the score of V through the sum of tr(M P_a)."""

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from missreg._covariance.kernel import diagonal_of, summer
+from missreg._covariance.kernel import diagonal_of
 from missreg._covariance.structures import Patterned, Unstructured
+from missreg._linalg import group_sums
 from missreg._types import Array
 
 
@@ -124,7 +125,7 @@ class RepeatedState:
     def traces(self) -> Array:
         kernel = self.kernel
         weighted = kernel.counts[:, None] * self.inverses.reshape(len(self.inverses), -1)
-        return (summer(kernel.pattern_group, len(kernel.groups)) @ weighted).ravel()
+        return (group_sums(kernel.pattern_group, len(kernel.groups)) @ weighted).ravel()
 
     def double_traces(self) -> Array:
         return self._pair_with_inverse(self.kernel.counts[:, None, None] * self.inverses)
@@ -132,7 +133,7 @@ class RepeatedState:
     def curvature(self, data: Array, weights: Array) -> Array:
         solved = self._solve(data)
         outer = (_flat(solved) @ weights).reshape(solved.shape) @ solved.transpose(0, 2, 1)
-        sums = summer(self.kernel.pattern, len(self.inverses)) @ outer.reshape(len(outer), -1)
+        sums = group_sums(self.kernel.pattern, len(self.inverses)) @ outer.reshape(len(outer), -1)
         return self._pair_with_inverse(sums.reshape(self.inverses.shape))
 
     def blend(self, data: Array, weights: Array) -> Array:

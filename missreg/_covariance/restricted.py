@@ -34,8 +34,9 @@ class RestrictedJoint(Joint):
         vars(self).update(vars(unrestricted))
         self._design = at_maximum.at.problem
         self._predictors = np.zeros(self.chain.size)  # p_j at the place of each log s_j
-        for link, span in self.chain.normals:
-            self._predictors[span] = len(link.predictors) * link.is_log_sd
+        for step in self.chain.normal:
+            normal = step.conditional
+            self._predictors[step.span] = len(normal.predictors) * normal.is_log_sd
 
     def e_step(self, params: Array) -> tuple[Any, float]:
         expected, llf = super().e_step(params)
@@ -47,9 +48,9 @@ class RestrictedJoint(Joint):
     def m_step(self, expected: Expected, params: Array) -> Array:
         """Each conditional's sum of squares is divided by n - p_j in place of n."""
         new = super().m_step(expected, params)
-        for link, span in self.chain.normals:
-            subjects = self.chain.gram_of(link, expected.statistics)[0, 0]
-            new[span] -= np.log1p(-self._predictors[span] / subjects) / 2
+        for step in self.chain.normal:
+            subjects = expected.statistics.of(step.conditional).cross_product[0, 0]
+            new[step.span] -= np.log1p(-self._predictors[step.span] / subjects) / 2
         return new
 
     def score(self, expected: Expected, params: Array) -> Array:

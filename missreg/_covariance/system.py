@@ -1,4 +1,4 @@
-"""A mixed model's numbers: an assembly's design, with a kernel for its residual variance."""
+"""A mixed model's numbers: a design, with a kernel for the responses' covariance."""
 
 from __future__ import annotations
 
@@ -8,44 +8,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from missreg._conditionals.chain import Chain
 from missreg._covariance.joint import Candidates, Joint
 from missreg._covariance.kernel import Kernel
 from missreg._covariance.marginal import Evaluation, Marginal
-from missreg._design.augmentation import Rows, is_missing
-from missreg._estep.assembly import Assembly
+from missreg._design.augmentation import FeatureRows
+from missreg._design.sources import is_missing
+from missreg._estep.prepared_rows import PreparedRows
 from missreg._types import Array
 
 
 class System:
-    """The parameters are the covariate links', the coefficients, and the kernel's.
+    """The parameters are the covariates' conditionals', the coefficients, and the kernel's.
 
     The response is the least-squares residual over its SD, so that the kernel works near unit
     scale. Rows of weight zero stand for subjects that have covariates but no response.
     """
 
     def __init__(
-        self, assembly: Assembly, subject: Array, kernel_for: Callable[[Array], Kernel]
+        self, prepared: PreparedRows, subject: Array, kernel_for: Callable[[Array], Kernel]
     ) -> None:
         """`subject` numbers each row's subject. `kernel_for` is given the starting residuals."""
-        self.assembly, self.subject = assembly, subject
-        self.chain = Chain(assembly.chain.links[:-1], assembly.chain.strata)
-        self.k = k = len(assembly.columns)
-        self.coefficients = slice(self.chain.size, self.chain.size + k)
+        self.design = design = prepared.design
+        self.subject, self.chain = subject, design.chain
+        self.k = k = len(design.regression.columns)
+        self.coefficients = design.regression.coefficients
         self.variances = slice(self.coefficients.stop, None)
-        self._pilot = assembly.start()
-        self._origin, self._unit = self._pilot[self.coefficients], np.exp(self._pilot[-1])
-        basis, triangle = assembly.outcome.basis, assembly.outcome.triangle
+        self._chain_start, mean = prepared.start(), design.regression.conditional
+        least_squares = mean.start(prepared.pilot().of(mean), 0.0)
+        self._origin, self._unit = least_squares[:k], np.exp(least_squares[k])
+        basis, triangle = mean.basis, mean.triangle
         self._to_columns = np.column_stack(
             [basis[:, :k], basis @ np.append(-self._origin, 1) / self._unit]
         )
         self.spread = triangle[k, k] * self._unit  # of the response, per unit of ours
 
-        table, expander = assembly.data.table, assembly.blocker.expander
+        table, augmenter = design.data.table, design.augmenter
         self.answered = table.weights() > 0
-        cells = expander.cells(table)
-        values, rows = cells.values, expander.rows(expander.enumerate(cells))
-        self.candidates = self._candidates(rows) if self.chain.links else None
+        cells = augmenter.unfilled(table)
+        values, rows = cells.values, augmenter.feature_rows(augmenter.with_every_category(cells))
+        self.candidates = self._candidates(rows) if self.chain.steps else None
         if self.candidates is None:
             self.columns = rows.features.T @ self._to_columns
         else:
@@ -55,10 +56,10 @@ class System:
 
         # What standardising each subject's observed continuous covariates took from its density.
         self.covariate_shifts = np.zeros(subject.max() + 1)
-        for variable in assembly.design.variables[:-1]:
+        for variable in design.spec.covariate_variables:
             if not variable.categorical:
                 seen = np.unique(subject[~is_missing(values[variable.code])])
-                spread = assembly.design.space.centre_and_spread(variable)[1]
+                spread = design.space.centre_and_spread(variable)[1]
                 self.covariate_shifts[seen] -= np.log(spread)
 
     def problem(self, reml: bool, method: str) -> Marginal | Joint:
@@ -68,51 +69,49 @@ class System:
         return Joint(self.chain, self.kernel, self.candidates, method)
 
     def start(self) -> Array:
-        return np.concatenate(
-            [self._pilot[: self.chain.size], np.zeros(self.k), self.kernel.start()]
-        )
+        return np.concatenate([self._chain_start, np.zeros(self.k), self.kernel.start()])
 
     def llf_shift(self, reml: bool) -> float:
         """What the internal scales took from the log-likelihood."""
-        columns = np.log(self.spread / np.diag(self.assembly.outcome.triangle)[: self.k]).sum()
+        columns = np.log(
+            self.spread / np.diag(self.design.regression.conditional.triangle)[: self.k]
+        ).sum()
         response = -self.answered.sum() * np.log(self.spread)
         return float(response + self.covariate_shifts.sum() + reml * columns)
 
     @property
     def combinations(self) -> Array:
         """The derivative of the user's coefficients with respect to the parameters."""
-        own = self._unit * self.assembly.combinations[:, :-1]
+        own = self._unit * self.design.combinations
         return np.hstack([own, np.zeros((self.k, self.kernel.size))])
 
     def components(self, params: Array) -> Array:
         """The variance components on the user's scale, from the kernel's parameters."""
         return self.spread**2 * self.kernel.components(params)
 
-    def as_chain(self, params: Array) -> Array:
-        """The assembly's parameters with these links and coefficients, and the pilot's variance."""
-        result = self._pilot.copy()
-        result[: self.chain.size] = params[: self.chain.size]
-        result[self.coefficients] = self._origin + self._unit * params[self.coefficients]
-        return result
+    def design_params(self, params: Array) -> Array:
+        """The design's parameters: these, without the kernel's and on the design's scale."""
+        coefficients = self._origin + self._unit * params[self.coefficients]
+        return np.append(params[: self.chain.size], coefficients)
 
-    def from_user(self, coefficients: Array) -> Array:
-        scale = self.assembly.chain.scale
-        user = scale.to_user(self._pilot)
-        user[self.coefficients] = coefficients
-        return (scale.from_user(user)[self.coefficients] - self._origin) / self._unit
-
-    def as_chain_covariance(self, covariance: Array) -> Array:
+    def design_covariance(self, covariance: Array) -> Array:
         """The same for a covariance, which may leave out the kernel's parameters."""
         size = self.coefficients.stop
         scale = np.append(np.ones(self.chain.size), np.full(self.k, self._unit))
-        return np.pad(covariance[:size, :size] * scale * scale[:, None], (0, 1))
+        return covariance[:size, :size] * scale * scale[:, None]
+
+    def from_user(self, coefficients: Array) -> Array:
+        """The parameters' part for these coefficients."""
+        user = np.append(np.zeros(self.chain.size), coefficients)
+        in_design = self.design.parameter_map.from_user(user)[self.coefficients]
+        return (in_design - self._origin) / self._unit
 
     @staticmethod
     def evaluation(expected: Any) -> Evaluation:
         return expected if isinstance(expected, Evaluation) else expected.at
 
-    def _candidates(self, rows: Rows) -> Candidates:
-        layout = self.assembly.blocker.expander.layout
+    def _candidates(self, rows: FeatureRows) -> Candidates:
+        layout = self.design.augmenter.dependence
         source = rows.origin if rows.owner is None else rows.origin[rows.owner]
         within = np.arange(len(source)) - np.searchsorted(source, source)
         # The rows of a subject lack the same categories, and so number their candidates alike.
@@ -133,6 +132,7 @@ class System:
             lacking[first],
             np.zeros(len(first), int) if rows.stratum is None else rows.stratum[first],
             features[:, :, first],
+            {name: response.take(first) for name, response in rows.responses.items()},
             features[:, :, answered].transpose(0, 2, 1) @ self._to_columns,
             (np.cumsum(self.answered) - 1)[source[answered]],
             unit[answered],

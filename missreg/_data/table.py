@@ -53,5 +53,8 @@ class Table:
     def weights(self) -> Array:
         return np.ones(len(self)) if self.weight is None else self.weight
 
+    def with_weight(self, weight: Array | None) -> Table:
+        return replace(self, weight=weight)
+
     def with_columns(self, columns: dict[str, Column]) -> Table:
         return replace(self, columns=self.columns | columns)

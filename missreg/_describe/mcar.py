@@ -17,9 +17,9 @@ from missreg._data.source import Source
 from missreg._data.subjects import sorted_codes
 from missreg._data.table import Table
 from missreg._describe.patterns import distinct_rows
-from missreg._design.rank import independent_columns
 from missreg._errors import MissregError
 from missreg._formula.evaluation import ModelData
+from missreg._linalg import independent_columns
 from missreg._types import Array
 
 MOST_LEVELS = 20

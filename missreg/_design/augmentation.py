@@ -1,52 +1,61 @@
-"""Turn table rows into feature rows: one for each way of completing what must be enumerated."""
+"""From rows of a table to augmented rows, and from those to features.
+
+A row that lacks categories, or continuous values without a closed-form integral, is *augmented*:
+it is repeated, once for each way of filling them in. The continuous variables z that are still
+missing in an augmented row then enter its features linearly,
+
+    u = u_0 + sum_j slope_j z_j,
+
+where z is standardised and u_0 has each missing z_j at zero. That is what lets the E-step integrate
+over them exactly.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
-import pandas as pd
 
-from missreg._conditionals.outcome import LOWER, OFFSET, UPPER
+from missreg._conditionals.base import Response
 from missreg._data.column import Column
 from missreg._data.table import Table
-from missreg._design.feature_design import Design
-from missreg._design.features import Source
+from missreg._design.feature_design import FeatureDesign
+from missreg._design.sources import Source, Values, is_missing, source_values
 from missreg._errors import MissregError, listing
 from missreg._spec.variables import Variable
 from missreg._types import Array
 
-Values = dict[str, Array]  # by source key: level codes with -1 for a gap, or numbers with NaN
-
 
 @dataclass(frozen=True)
-class Layout:
-    """How the features move with the missing reals."""
+class Dependence:
+    """Which features depend on which of the incomplete continuous variables."""
 
-    own: Array  # each real's own feature
-    edges: Array  # (count, 2): a real, and another feature that depends on it
+    own: Array  # (variables,): the feature that is each variable itself
+    edges: Array  # (count, 2): a variable, and another feature that depends on it
 
     @property
     def movable(self) -> Array:
+        """The features that a missing value can move, in ascending order."""
         return np.union1d(self.own, self.edges[:, 1])
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Candidates: table rows, with some of their gaps filled in."""
+class AugmentedRows:
+    """Rows of a table, each as often as it has ways of being filled in so far."""
 
     values: Values
-    given: dict[str, Column]  # the other columns that derived sources and the outcome read
-    weight: Array
-    row: Array  # in the table; candidates of one row are adjacent
+    given: dict[str, Column]  # the other columns that derived sources and conditionals read
+    weight: Array  # of the row of the table
+    row: Array  # its position in the table; the repeats of one row are adjacent
     log_weight: Array | None = None  # of a quadrature node or a draw
 
     def __len__(self) -> int:
         return len(self.row)
 
-    def take(self, at: Array | slice) -> Cells:
-        return Cells(
+    def take(self, at: Array | slice) -> AugmentedRows:
+        return AugmentedRows(
             {key: array[at] for key, array in self.values.items()},
             {name: column.take(at) for name, column in self.given.items()},
             self.weight[at],
@@ -54,185 +63,223 @@ class Cells:
             None if self.log_weight is None else self.log_weight[at],
         )
 
+    def with_values(self, values: Values) -> AugmentedRows:
+        return replace(self, values=self.values | values)
+
 
 @dataclass(frozen=True)
-class Rows:
-    """The features of some candidates, with the reals that are still missing left at zero."""
+class FeatureRows:
+    """The features of n augmented rows."""
 
-    features: Array  # (features, candidates)
-    missing: Array  # (reals, candidates)
-    slopes: Array  # (edges, candidates); zero where the real is not missing
+    features: Array  # (features, n): u_0
+    missing: Array  # (variables, n): which continuous variables are still missing
+    slopes: Array  # (edges, n); zero where the variable is not missing
+    responses: dict[str, Response]  # of each conditional that is not normal, by its variable
     stratum: Array | None
-    weight: Array  # of each candidate's table row
-    origin: Array  # the table rows
-    owner: Array | None  # each candidate's place in `origin`; None when every row has just one
+    weight: Array  # of each one's row of the table
     log_weight: Array | None
-    outcome: Array | None  # (3, candidates): the response's bounds, and the offset
+    origin: Array  # the distinct rows of the table
+    owner: Array | None  # each one's place in `origin`; None when no row is repeated
 
 
-def is_missing(values: Array) -> Array:
-    return values < 0 if values.dtype.kind == "i" else np.isnan(values)
+class Augmenter:
+    """Augments rows in which the `incomplete` variables may be missing.
 
+    When `predicting`, auxiliaries play no part, and the response counts as missing in every row.
+    """
 
-def source_values(source: Source, columns: Sequence[Column]) -> Array:
-    if source.levels is not None:
-        return columns[0].codes(source.levels, source.expressions[0].label)
-    if len(columns) == 1:
-        return columns[0].values
-    return np.column_stack([column.values for column in columns])
-
-
-class Expander:
-    """Builds `Rows` for a design's first `links` links. `gappy` may be missing."""
-
-    def __init__(self, design: Design, gappy: Sequence[Variable], links: int | None = None) -> None:
+    def __init__(
+        self, design: FeatureDesign, incomplete: Sequence[Variable], predicting: bool = False
+    ) -> None:
+        spec = design.spec
         self.design, self.space = design, design.space
-        self.categoricals = [variable for variable in gappy if variable.categorical]
-        self.reals = [variable for variable in gappy if not variable.categorical]
+        self.conditionals = [*spec.covariates, spec.regression] if predicting else spec.conditionals
+        self._predicted = spec.response if predicting else None
+        self.categoricals = [variable for variable in incomplete if variable.categorical]
+        self.continuous = [variable for variable in incomplete if not variable.categorical]
         self.derived = [source for source in design.sources.all.values() if source.derived]
-        own = [self.space.own_features(variable)[0] for variable in self.reals]
-        plain = {key for key, source in design.sources.all.items() if not source.derived}
-        edges = [
-            (j, f)
-            for feature, f in self.space.features.items()
-            if len(feature) > 1 or (feature and feature[0][0] not in plain)
-            for j, variable in enumerate(self.reals)
-            if self.space.degree(feature, [variable])
-        ]
-        self.layout = Layout(np.array(own, int), np.array(edges, int).reshape(-1, 2))
-        self.conflicts = design.conflicts(self.reals, self.layout.edges, links)
+        self.dependence = self._find_dependence()
+        # (variables, variables): the pairs that cannot both be left to the normal integral, and on
+        # the diagonal the variables that never can.
+        self.conflicts = self._find_conflicts()
+
+    @property
+    def incomplete(self) -> list[Variable]:
+        return self.categoricals + self.continuous
 
     def values(self, table: Table) -> Values:
-        """Every source that is not derived."""
+        """Of every source that is not derived."""
         return {
-            key: source_values(source, [e.evaluate(table) for e in source.expressions])
+            key: source_values(source, [each.evaluate(table) for each in source.expressions])
             for key, source in self.design.sources.all.items()
             if not source.derived
         }
 
-    def cells(self, table: Table, values: Values | None = None) -> Cells:
-        """One candidate for each row, with all its gaps still open."""
-        needed = {name for each in self.derived for name in each.expressions[0].columns}
-        needed |= {LOWER, UPPER, OFFSET} & table.columns.keys()
+    def unfilled(self, table: Table, values: Values | None = None) -> AugmentedRows:
+        """Each row once, with everything that it lacks still missing."""
+        needed = {name for source in self.derived for name in source.expressions[0].columns}
+        for conditional in self.conditionals:
+            needed.update(name for name in conditional.columns.values() if name in table.columns)
         given = {name: table.columns[name] for name in needed - self.design.sources.drivers.keys()}
         values = self.values(table) if values is None else values
-        return Cells(values, given, table.weights(), np.arange(len(table)))
+        return AugmentedRows(values, given, table.weights(), np.arange(len(table)))
 
-    def combinations(self, cells: Cells) -> Array:
-        """How many combinations of categories each candidate lacks."""
-        counts = np.ones(len(cells))
+    def combinations(self, rows: AugmentedRows) -> Array:
+        """In how many ways each row's missing categories can be filled in."""
+        counts = np.ones(len(rows))
         for variable in self.categoricals:
-            counts[cells.values[variable.code] < 0] *= len(variable.levels or ())
+            counts[rows.values[variable.code] < 0] *= variable.level_count
         return counts
 
-    def nonlinear(self, cells: Cells) -> Array:
-        """(reals, candidates): the missing reals that must be fixed to leave the others normal."""
-        fixed, free = np.zeros((2, len(self.reals), len(cells)), dtype=bool)
+    def with_every_category(self, rows: AugmentedRows) -> AugmentedRows:
+        """Each row once for each combination of its missing categories."""
+        counts = self.combinations(rows).astype(int)
+        if counts.max() == 1:
+            return rows
+        source = np.repeat(np.arange(len(rows)), counts)
+        combination = np.arange(len(source)) - np.searchsorted(source, source)
+        rows = rows.take(source)
+        for variable in self.categoricals:  # read the number as digits, one per missing category
+            codes = rows.values[variable.code]
+            missing = np.flatnonzero(codes < 0)
+            combination[missing], codes[missing] = np.divmod(
+                combination[missing], variable.level_count
+            )
+        return rows
+
+    def needing_nodes(self, rows: AugmentedRows) -> Array:
+        """(variables, n): the missing values that must be filled in to leave the others normal."""
+        filled, left_normal = np.zeros((2, len(self.continuous), len(rows)), dtype=bool)
         for j in np.argsort(self.conflicts.sum(axis=1), kind="stable"):
             if self.conflicts[j].any():
-                gaps = np.isnan(cells.values[self.reals[j].code])
-                fixed[j] = gaps & (self.conflicts[j, j] | free[self.conflicts[j]].any(axis=0))
-                free[j] = gaps & ~fixed[j]
-        return fixed
+                missing = np.isnan(rows.values[self.continuous[j].code])
+                in_conflict = self.conflicts[j, j] | left_normal[self.conflicts[j]].any(axis=0)
+                filled[j] = missing & in_conflict
+                left_normal[j] = missing & ~in_conflict
+        return filled
 
-    def enumerate(self, cells: Cells) -> Cells:
-        """A candidate for each combination of the missing categories."""
-        counts = self.combinations(cells).astype(int)
-        if counts.max() == 1:
-            return cells
-        source = np.repeat(np.arange(len(cells)), counts)
-        cells, number = cells.take(source), np.arange(len(source)) - np.searchsorted(source, source)
-        for variable in self.categoricals:  # read the number as digits, one per missing category
-            codes = cells.values[variable.code]
-            gaps = np.flatnonzero(codes < 0)
-            number[gaps], codes[gaps] = np.divmod(number[gaps], len(variable.levels or ()))
-        return cells
+    def missing_continuous(self, rows: AugmentedRows) -> Array:
+        """(variables, n): which continuous variables each row lacks."""
+        missing = np.empty((len(self.continuous), len(rows)), dtype=bool)
+        for variable, lacking in zip(self.continuous, missing, strict=True):
+            np.isnan(rows.values[variable.code], out=lacking)
+        return missing
 
-    def rows(self, cells: Cells, apart: bool = False) -> Rows:
-        """The categories must be filled in. With `apart`, each candidate is a row of its own."""
-        missing = np.empty((len(self.reals), len(cells)), dtype=bool)
-        for variable, gaps in zip(self.reals, missing, strict=True):
-            np.isnan(cells.values[variable.code], out=gaps)
-        cells = self.centred(cells)
-        features = self.features(cells)
-        stratum = None
-        if self.design.cells:
-            sizes = [len(variable.levels or ()) for variable in self.design.cells]
-            stratum = np.ravel_multi_index([cells.values[v.code] for v in self.design.cells], sizes)
-        origin, owner = np.arange(len(cells)) if apart else cells.row, None
-        first = np.append(True, origin[1:] != origin[:-1])
-        if not first.all():
-            origin, owner = origin[first], np.cumsum(first) - 1
-        slopes = self._slopes(cells, features, missing)
-        rest = (cells.weight, origin, owner, cells.log_weight, self.outcome(cells))
-        return Rows(features, missing, slopes, stratum, *rest)
+    def filled(self, rows: AugmentedRows, where: Array, standardised: Array) -> AugmentedRows:
+        """With continuous values put in. `where` and `standardised` are (variables, n)."""
+        values = {}
+        for variable, chosen, z in zip(self.continuous, where, standardised, strict=True):
+            new = self.space.unstandardise(variable, z)
+            values[variable.code] = np.where(chosen, new, rows.values[variable.code])
+        return rows.with_values(values)
 
-    def centred(self, cells: Cells) -> Cells:
-        """The same candidates with each missing real at its centre."""
-        filled = {}
-        for variable in self.reals:
-            own = cells.values[variable.code]
-            filled[variable.code] = np.where(
-                np.isnan(own), self.space.centre_and_spread(variable)[0], own
-            )
-        return replace(cells, values=cells.values | filled)
+    def centred(self, rows: AugmentedRows) -> AugmentedRows:
+        """With each missing continuous value at its variable's centre."""
+        return self.filled(rows, self.missing_continuous(rows), np.zeros(len(self.continuous)))
 
-    def features(self, cells: Cells, only: Sequence[int] | None = None) -> Array:
-        """The features of candidates that have no gaps."""
-        derived = {
-            source.key: self.derive(source, cells.values, cells.given) for source in self.derived
-        }
-        return self.space.evaluate(cells.values | derived, len(cells), only)
-
-    def derive(self, source: Source, values: Values, given: dict[str, Column]) -> Array:
-        (expression,) = source.expressions
-        column = expression.compute(
-            {name: self.column(name, values, given) for name in expression.columns}
+    def feature_rows(self, rows: AugmentedRows, apart: bool = False) -> FeatureRows:
+        """The categories must be filled in. With `apart`, each counts as a row of its own."""
+        missing = self.missing_continuous(rows)
+        rows = self.filled(rows, missing, np.zeros(len(missing)))
+        features = self.features(rows)
+        origin = np.arange(len(rows)) if apart else rows.row
+        owner = None
+        is_first = np.append(True, origin[1:] != origin[:-1])
+        if not is_first.all():
+            origin, owner = origin[is_first], np.cumsum(is_first) - 1
+        return FeatureRows(
+            features,
+            missing,
+            self._slopes(rows, features, missing),
+            self.responses(rows),
+            self.design.stratum(rows.values),
+            rows.weight,
+            rows.log_weight,
+            origin,
+            owner,
         )
+
+    def features(self, rows: AugmentedRows, only: Sequence[int] | None = None) -> Array:
+        """(features, n), for rows in which nothing is missing."""
+        derived = {each.key: self.derive(each, rows.values, rows.given) for each in self.derived}
+        return self.space.evaluate(rows.values | derived, len(rows), only)
+
+    def responses(self, rows: AugmentedRows) -> dict[str, Response]:
+        """What each conditional that is not normal reads of these rows, by its variable."""
+        found = {}
+        for conditional in self.conditionals:
+            if not conditional.is_normal:
+                values = rows.values[conditional.variable.code]
+                columns = {
+                    role: rows.given[name].values
+                    for role, name in conditional.columns.items()
+                    if name in rows.given
+                }
+                hidden = is_missing(values) | (conditional is self._predicted)
+                numbers = np.where(hidden, np.nan, values)
+                found[conditional.variable.name] = Response(numbers, columns)
+        return found
+
+    def derive(self, source: Source, values: Values, given: Mapping[str, Column]) -> Array:
+        """The values of a source that is a function of modelled variables."""
+        (expression,) = source.expressions
+        sources = self.design.sources
+        inputs = {
+            name: sources.column(name, values) if name in sources.drivers else given[name]
+            for name in expression.columns
+        }
+        column = expression.compute(inputs)
         if column.missing.any():
-            name = next(n for n in expression.columns if n in self.design.sources.drivers)
+            name = next(name for name in expression.columns if name in sources.drivers)
             raise MissregError(
                 f"{expression.label} is not defined at all the values that the model gives to a "
                 f"missing {listing([name])}. Define it everywhere. Or make the quantity that must "
-                "be positive a column, write the terms in it, and state a link for its np.log in "
+                "be positive a column, write the terms in it, and state a model for its np.log in "
                 "covariates=."
             )
         found = source_values(source, [column])
         return found if source.levels is not None else np.clip(found, -1e100, 1e100)
 
-    def column(self, name: str, values: Values, given: dict[str, Column]) -> Column:
-        """A column on its own scale, from the variable that models it if there is one."""
-        variable = self.design.sources.drivers.get(name)
-        if variable is None:
-            return given[name]
-        own = values[variable.code]
-        if variable.levels is None:
-            return Column(own if variable.origin is None else variable.origin + np.exp(own))
-        summary = self.design.sources.summaries[variable.code]
-        if summary.labelled:
-            return Column(own, pd.Index(variable.levels), summary.order is not None)
-        return Column(np.array(variable.levels, dtype=float)[own])
-
-    def outcome(self, cells: Cells) -> Array | None:
-        """(3, candidates): a non-normal response's bounds, and the offset."""
-        if self.design.outcome.family is None:
-            return None
-        response = cells.values[self.design.outcome.variables[0].code]
-        response = np.where(is_missing(response), np.nan, response)
-        defaults = {LOWER: response, UPPER: response, OFFSET: np.zeros(len(cells))}
-        return np.array(
-            [cells.given[n].values if n in cells.given else v for n, v in defaults.items()]
-        )
-
-    def _slopes(self, cells: Cells, features: Array, missing: Array) -> Array:
-        """Features are linear in the reals left missing, so a step of one SD gives exact slopes."""
-        edges = self.layout.edges
-        slopes = np.zeros((len(edges), features.shape[1]))
-        for j in np.unique(edges[:, 0]):
-            rows, mine = np.flatnonzero(missing[j]), np.flatnonzero(edges[:, 0] == j)
-            if len(rows):
-                moved = cells.take(rows)
-                moved.values[self.reals[j].code] += self.space.centre_and_spread(self.reals[j])[1]
-                after = self.features(moved, edges[mine, 1].tolist())
-                slopes[np.ix_(mine, rows)] = after - features[np.ix_(edges[mine, 1], rows)]
+    def _slopes(self, rows: AugmentedRows, features: Array, missing: Array) -> Array:
+        """Features are linear in what is left missing, so a step of one SD gives exact slopes."""
+        variable_of, feature_of = self.dependence.edges.T
+        slopes = np.zeros((len(variable_of), len(rows)))
+        for j in np.unique(variable_of):
+            lacking, edges = np.flatnonzero(missing[j]), np.flatnonzero(variable_of == j)
+            if len(lacking):
+                variable = self.continuous[j]
+                moved = rows.take(lacking)
+                moved.values[variable.code] += self.space.centre_and_spread(variable)[1]
+                before = features[np.ix_(feature_of[edges], lacking)]
+                after = self.features(moved, feature_of[edges].tolist())
+                slopes[np.ix_(edges, lacking)] = after - before
         return slopes
+
+    def _find_dependence(self) -> Dependence:
+        own = [self.space.own_features(variable)[0] for variable in self.continuous]
+        derived = {source.key for source in self.derived}
+        edges = [
+            (j, number)
+            for feature, number in self.space.features.items()
+            if len(feature) > 1 or any(key in derived for key, _ in feature)
+            for j, variable in enumerate(self.continuous)
+            if self.space.degree(feature, [variable])
+        ]
+        return Dependence(np.array(own, int), np.array(edges, int).reshape(-1, 2))
+
+    def _find_conflicts(self) -> Array:
+        """A conditional's features must be linear in what is left missing; if pointwise, known."""
+        features, (variable_of, feature_of) = list(self.space.features), self.dependence.edges.T
+        movers = {number: variable_of[feature_of == number] for number in set(feature_of.tolist())}
+        movers |= {number: np.array([j]) for j, number in enumerate(self.dependence.own.tolist())}
+        conflicts = np.zeros((len(self.continuous),) * 2, dtype=bool)
+        for conditional, matrix in zip(self.conditionals, self.design.matrices, strict=False):
+            pointwise = self.design.spec.is_pointwise(conditional)
+            for number in movers.keys() & set(np.flatnonzero(matrix.any(axis=1)).tolist()):
+                for i, j in product(movers[number], repeat=2):
+                    pair = [self.continuous[i], self.continuous[j]]
+                    nonlinear = self.space.degree(features[number], pair) > 1
+                    conflicts[i, j] |= nonlinear or (pointwise and i == j)
+        # A variable that is always filled in stands in no other's way.
+        always = np.diag(conflicts).copy()
+        return conflicts & ~always & ~always[:, None] | np.diag(always)

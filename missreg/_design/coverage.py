@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -13,14 +13,13 @@ from missreg._data.column import Column
 from missreg._data.parts import add
 from missreg._data.summary import Spread
 from missreg._data.table import Table
-from missreg._design.augmentation import Values, is_missing, source_values
 from missreg._design.empty_cells import EmptyCells
-from missreg._design.features import Sources
+from missreg._design.sources import Sources, Values, is_missing, source_values
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Term, term_name
-from missreg._spec.rules import LinkSpec, parents
-from missreg._spec.variables import Variable
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
+from missreg._spec.rules import parents
 from missreg._types import Array
 
 
@@ -34,7 +33,7 @@ class Coverage:
     together: Array  # whether each pair of variables shares a row
     cells: dict[str, Array]  # for each term, whether its cells occur beside the response
     spreads: dict[str, Spread]
-    shapes: dict[str, Array]  # of the modelled reals: sums of powers 0 to 4, from a few rows
+    shapes: dict[str, Array]  # of the continuous variables: sums of powers 0 to 4, from a few rows
     samples: dict[str, list[Array]]  # a few rows of each numeric covariate of a non-normal response
 
     def __add__(self, other: Coverage) -> Coverage:
@@ -50,7 +49,7 @@ class Coverage:
         )
 
 
-def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | None:
+def measure(sources: Sources, response: ConditionalSpec | None, table: Table) -> Coverage | None:
     if not len(table):
         return None
     values: Values = {}
@@ -62,7 +61,7 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
             seen = values[key][~columns[0].missing] if columns[0].missing.any() else values[key]
             width = sum(sources.summaries[e.code].width for e in source.expressions)
             spreads[key] = Spread.of(seen.reshape(-1, width))
-            if outcome.family is not None and key != outcome.variables[0].code:
+            if response is not None and not response.is_normal and key != response.variable.code:
                 samples[key] = [seen.reshape(-1, width)[:: 1 + len(seen) // 200].copy()]
             if key in sources.variables and len(seen):
                 few = seen[:: 1 + len(seen) // 2000]
@@ -80,7 +79,11 @@ def measure(sources: Sources, outcome: LinkSpec, table: Table) -> Coverage | Non
             return np.array([np.count_nonzero(mask) for mask in masks], dtype=float)
         return np.array([table.weight[mask].sum() for mask in masks])
 
-    cells = {term_name(t): _cells_seen(t, outcome, sources, values, table) for t in outcome.terms}
+    cells = {}
+    if response is not None:
+        cells = {
+            term_name(t): _cells_seen(t, response, sources, values, table) for t in response.terms
+        }
     return Coverage(
         np.count_nonzero(kinds, axis=1),
         total(kinds),
@@ -108,12 +111,12 @@ def _evaluate(expression: Expression, sources: Sources, table: Table) -> Column:
 
 
 def _cells_seen(
-    term: Term, outcome: LinkSpec, sources: Sources, values: Values, table: Table
+    term: Term, response: ConditionalSpec, sources: Sources, values: Values, table: Table
 ) -> Array | None:
     coded = _coded(term, sources)
     if not coded:
         return None
-    expressions = [f.expression for f in term] + [v.expression for v in outcome.variables]
+    expressions = [f.expression for f in term] + [v.expression for v in response.variables]
     rows = table.observed({name for expression in expressions for name in expression.columns})
     sizes = [len(sources.all[key].levels or ()) for key in coded.values()]
     cell = np.ravel_multi_index([values[key][rows] for key in coded.values()], sizes)
@@ -127,11 +130,11 @@ def _coded(term: Term, sources: Sources) -> Mapping[str, str]:
 
 
 def check_seen(
-    coverage: Coverage, specs: Sequence[LinkSpec], sources: Sources, empty_cells: EmptyCells
+    coverage: Coverage, spec: ModelSpec, sources: Sources, empty_cells: EmptyCells
 ) -> None:
     """Refuse coefficients that only the shape of a distribution could identify."""
-    (outcome,) = (spec for spec in specs if spec.role == "response")
-    for term in outcome.terms:
+    response = spec.regression
+    for term in response.terms:
         seen = coverage.cells.get(term_name(term))
         if seen is not None and not seen.all():
             seen = seen | empty_cells.of_levels(term)  # no missing value is to blame for these
@@ -144,17 +147,17 @@ def check_seen(
             needs = [f.expression.label for f in term if f.expression.label not in coded]
             raise MissregError(
                 f"The term {term_name(term)} is not identified: no row with {where} has "
-                f"{listing([*needs, *(v.name for v in outcome.variables)])} observed. Merge that "
+                f"{listing([*needs, *(v.name for v in response.variables)])} observed. Merge that "
                 "level with another, or simplify the term."
             )
 
     variables = list(sources.variables.values())
-    stated = {v for spec in specs if spec.role == "stated" for v in spec.variables}
-    used: list[Variable] = parents(outcome.factors, variables) + outcome.variables
+    stated = {v for each in spec.covariates if each.role == Role.STATED for v in each.variables}
+    used = [*parents(response.factors, variables), response.variable]
     for i, j in np.argwhere(~coverage.together):
         pair = {variables[i], variables[j]}
-        # A stated link may rule out their association, and then the information decides.
-        if pair <= set(used) and (not pair & stated or pair & set(outcome.variables)):
+        # A stated conditional may rule out their association, and then the information decides.
+        if pair <= set(used) and (not pair & stated or pair & set(response.variables)):
             raise MissregError(
                 f"{variables[i].name!r} and {variables[j].name!r} are never observed together, so "
                 "their association, and the coefficients that rest on it, are not identified. "

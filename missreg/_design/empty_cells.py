@@ -19,11 +19,12 @@ import numpy as np
 from missreg import _limits
 from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
-from missreg._design.features import Sources, Space
-from missreg._design.rank import independent_columns
+from missreg._design.features import Space
+from missreg._design.sources import Sources
 from missreg._formula.coding import Coding
 from missreg._formula.evaluation import ModelData
 from missreg._formula.parsing import Factor, Term
+from missreg._linalg import independent_columns
 from missreg._types import Array
 
 

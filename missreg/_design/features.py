@@ -1,4 +1,4 @@
-"""One well-conditioned set of columns, the features, in which every link is written.
+"""One well-conditioned set of columns, the features, in which every conditional is written.
 
 A feature is a product of atoms. An atom is the indicator of a level other than the first, or a
 centred and scaled number. Every design column is an exact linear combination of features, so
@@ -8,98 +8,25 @@ contrasts, units and origins never reach the numerical layers.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from missreg._data.column import plain
-from missreg._errors import MissregError, listing
-from missreg._formula.coding import Coding, Shape
-from missreg._formula.expression import Expression
+from missreg._design.sources import Sources
+from missreg._formula.coding import Coding
 from missreg._formula.parsing import Factor
-from missreg._spec.rules import LinkSpec
-from missreg._spec.variables import Summaries, Variable, column_summary, levels_of
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 Atom = tuple[str, int]  # a source's key and a column of it
 Feature = tuple[Atom, ...]
 
 
-@dataclass(frozen=True)
-class Source:
-    """Where atoms come from: one categorical, or numeric expressions standardised together."""
-
-    key: str
-    expressions: tuple[Expression, ...]
-    levels: tuple[Any, ...] | None
-    derived: bool  # a function of modelled variables, so it is recomputed as they are filled in
-
-
-class Sources:
-    """The source of every factor in a chain."""
-
-    def __init__(self, links: Sequence[LinkSpec], summaries: Summaries) -> None:
-        self.variables = {v.code: v for link in links for v in link.variables}
-        self.drivers = {v.column: v for v in self.variables.values() if v.column is not None}
-        # The log of a column has that column's gaps, and need not be a term of any formula.
-        logs = {v.code: column_summary(summaries, name) for name, v in self.drivers.items()}
-        self.summaries = {**logs, **summaries}
-        self.all = {
-            code: Source(code, (v.expression,), v.levels, False)
-            for code, v in self.variables.items()
-        }
-        self._numeric: dict[str, str] = {}  # expression code to source key
-        related: dict[tuple[str, ...], dict[Expression, None]] = {}
-        for factor in (factor for link in links for factor in link.factors):
-            expression = factor.expression
-            if expression.code in self.variables:
-                continue
-            derived = any(name in self.drivers for name in expression.columns)
-            if self._is_categorical(factor):
-                key = f"C({expression.code})"
-                self.all[key] = Source(
-                    key, (expression,), levels_of(expression, summaries), derived
-                )
-            elif derived:
-                self._add_numeric([expression], derived)
-            else:
-                related.setdefault(tuple(sorted(expression.columns)), {})[expression] = None
-        # Powers of a year are nearly collinear, so functions of one column are whitened together.
-        for group in related.values():
-            self._add_numeric(sorted(group, key=lambda e: (len(e.code), e.code)), False)
-
-    def of(self, factor: Factor) -> Source:
-        code = factor.expression.code
-        if code in self.variables:
-            return self.all[code]
-        return self.all[f"C({code})" if self._is_categorical(factor) else self._numeric[code]]
-
-    def shape(self, factor: Factor) -> Shape:
-        """A numeric factor's width, or a categorical one's levels in the order asked for."""
-        if not self._is_categorical(factor):
-            return self.summaries[factor.expression.code].width
-        levels = self.of(factor).levels
-        assert levels is not None
-        if factor.levels is None:
-            return levels
-        asked = [plain(level) for level in factor.levels]
-        if unlisted := [level for level in levels if level not in asked]:
-            raise MissregError(f"The levels in {factor.name} leave out {listing(unlisted)}.")
-        return tuple(level for level in asked if level in levels)
-
-    def _is_categorical(self, factor: Factor) -> bool:
-        return factor.wrapped or self.summaries[factor.expression.code].labelled
-
-    def _add_numeric(self, expressions: list[Expression], derived: bool) -> None:
-        key = "; ".join(expression.code for expression in expressions)
-        self.all[key] = Source(key, tuple(expressions), None, derived)
-        self._numeric |= {expression.code: key for expression in expressions}
-
-
 class Space:
-    """The features, numbered as links ask for them. Feature 0 is the constant."""
+    """The features, numbered as conditionals ask for them. Feature 0 is the constant.
+
+    `standardisers` has a triangle T for each numeric source, with [1, values] = [1, atoms] T.
+    """
 
     def __init__(self, sources: Sources, standardisers: Mapping[str, Array]) -> None:
         self.sources = sources
@@ -107,7 +34,7 @@ class Space:
         self.features: dict[Feature, int] = {(): 0}
 
     def own_features(self, variable: Variable) -> list[int]:
-        """The feature of a real, or the indicators of a categorical."""
+        """The feature of a continuous variable, or the indicators of a categorical."""
         count = 1 if variable.levels is None else len(variable.levels) - 1
         return [self._number(((variable.code, j),)) for j in range(count)]
 
@@ -115,8 +42,17 @@ class Space:
         triangle = self.standardisers[variable.code]
         return triangle[0, 1], triangle[1, 1]
 
+    def unstandardise(self, variable: Variable, standardised: Array) -> Array:
+        """A continuous variable's values, from those of its own feature."""
+        centre, spread = self.centre_and_spread(variable)
+        return centre + spread * standardised
+
     def express(self, coding: Coding, responses: Sequence[Variable] = ()) -> Array:
-        """The matrix W, of shape (features so far, columns), with design = features @ W."""
+        """The matrix W, of shape (features so far, columns), with design = features @ W.
+
+        A run of columns is a product of factors, so its weights are the Kronecker product of
+        theirs. The `responses` get a column each, after the coding's.
+        """
         runs = coding.runs + [[(variable.main_effect[0], None)] for variable in responses]
         entries, column = [], 0
         for run in runs:
@@ -136,7 +72,7 @@ class Space:
         return design
 
     def degree(self, feature: Feature, variables: Sequence[Variable]) -> float:
-        """0 if the feature does not involve these reals, 1 if it is linear in them, else more."""
+        """0 if the feature is free of these variables, 1 if it is linear in them, else more."""
         codes = {variable.code for variable in variables}
         columns = {v.column for v in variables if v.column is not None}
         logged = {v.column for v in variables if v.origin is not None}
@@ -145,8 +81,8 @@ class Space:
             source = self.sources.all[key]
             if source.derived:
                 degree = source.expressions[0].degree(columns)
-                bent = source.levels is not None or logged & set(source.expressions[0].columns)
-                total += np.inf if degree and bent else degree
+                nonlinear = source.levels is not None or logged & set(source.expressions[0].columns)
+                total += np.inf if degree and nonlinear else degree
             else:
                 total += key in codes
         return total

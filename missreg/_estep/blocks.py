@@ -1,87 +1,115 @@
-"""Arrange candidate rows once, so that an iteration has no loop over rows or patterns.
+"""Arrange augmented rows once, so that an iteration has no loop over rows or patterns.
 
-Rows form a *group* when they lack the same reals and those reals move the features in the same
-way: they then share one conditional covariance. Groups of the same size form a *batch*.
+Rows form a *group* when they lack the same continuous variables, and those move the features in the
+same way. They then share one conditional covariance. Groups of the same dimensions form a *batch*,
+whose covariances are inverted together. A *block* is the rows of one E-step call.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from missreg._design.augmentation import Layout, Rows
+from missreg._conditionals.base import Response
+from missreg._design.augmentation import Dependence, FeatureRows
 from missreg._types import Array
+
+Strata = list[tuple[int, slice]]  # each stratum's number and rows
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Adjacent groups that each lack m reals, which move s features."""
+    """Adjacent groups that each lack m continuous variables, which move s features."""
 
     stratum: int
     rows: slice
-    counts: Array  # rows in each group
-    slots: Array  # (s, groups): the features that move
+    counts: Array  # (groups,): the rows in each
+    moved: Array  # (s, groups): the features that move
     loading: Array | None  # (s, m, groups): their slopes; None for the identity
-    pairs: Array  # (s, s, groups): places in a flattened features-by-features matrix
-    cells: Array  # (s, rows): places in the flattened features of the block
+    pair_indices: Array  # (s, s, groups): flat indices into a features-by-features matrix
+    row_indices: Array  # (s, rows): flat indices into the block's features
+
+    def per_row(self, by_group: Array) -> Array:
+        """Repeat each group's entry, on the last axis, for each of its rows."""
+        if len(self.counts) == self.row_indices.shape[1]:
+            return by_group
+        return np.repeat(by_group, self.counts, axis=-1)
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows for one E-step call. A block may serve only the normal or only the logit links."""
+    """n augmented rows, sorted by stratum, batch and group.
 
-    features: Array  # (features, rows)
-    weight: Array
-    strata: list[tuple[int, slice]] = field(default_factory=list)  # empty: no normal links
+    A condensed block serves the normal conditionals alone, and then has no `responses`; or the
+    pointwise ones alone, and then has no `strata`.
+    """
+
+    features: Array  # (features, n), with the missing continuous variables at zero
+    weight: Array  # (n,): of each one's row of the table
+    responses: dict[str, Response] = field(default_factory=dict)
+    strata: Strata = field(default_factory=list)
     batches: list[Batch] = field(default_factory=list)
-    logits: bool = True
-    origin: Array | None = None  # the table rows; None once rows have been merged
-    owner: Array | None = None  # places in `origin`, when rows have several candidates
-    order: Array | None = None  # each candidate's place before sorting
-    log_weight: Array | None = None
-    outcome: Array | None = None
-    sampled: bool = False
+    origin: Array | None = None  # the rows of the table; None once rows have been merged
+    owner: Array | None = None  # (n,): places in `origin`; None when no row is repeated
+    order: Array | None = None  # (n,): each one's place before sorting
+    log_weight: Array | None = None  # (n,): of a quadrature node or a draw
+    sampled: bool = False  # whether the repeats are random draws
 
     def __sizeof__(self) -> int:
         """Dask reads this to decide what to spill to disk."""
-        arrays = [self.features, self.weight, self.origin, self.owner, self.order, self.outcome]
+        arrays = [self.features, self.weight, self.origin, self.owner, self.order]
+        for response in self.responses.values():
+            arrays += [response.values, *response.columns.values()]
         for batch in self.batches:
-            arrays += [batch.slots, batch.loading, batch.pairs, batch.cells]
+            arrays += [batch.moved, batch.loading, batch.pair_indices, batch.row_indices]
         return sum(array.nbytes for array in arrays if array is not None)
 
-
-def pack(rows: Rows, layout: Layout) -> Block:
-    """A block that keeps every candidate."""
-    group, first = _groups(rows)
-    order, strata, batches = _arrange(rows, layout, group, first)
-
-    def sort(array: Array | None) -> Any:
-        return None if array is None else array.take(order, axis=-1)
-
-    origin = sort(rows.origin) if rows.owner is None else rows.origin
-    rest = (origin, sort(rows.owner), order, sort(rows.log_weight), sort(rows.outcome))
-    return Block(sort(rows.features), sort(rows.weight), strata, batches, True, *rest)
+    def unsorted(self, values: Array) -> Array:
+        """Values for its rows, along the last axis, in the order in which the rows came."""
+        result = np.empty_like(values)
+        result[..., self.order] = values
+        return result
 
 
-def condense(rows: Rows, layout: Layout, logit_features: int) -> list[Block]:
-    """Blocks with the same sums as `pack`, in which frequent patterns take few rows."""
+def pack(rows: FeatureRows, dependence: Dependence) -> Block:
+    """A block that keeps every augmented row."""
+    group, example = _groups(rows)
+    order, strata, batches = _arrange(rows, dependence, group, example)
+    return Block(
+        rows.features.take(order, axis=1),
+        rows.weight[order],
+        {name: response.take(order) for name, response in rows.responses.items()},
+        strata,
+        batches,
+        origin=rows.origin[order] if rows.owner is None else rows.origin,
+        owner=None if rows.owner is None else rows.owner[order],
+        order=order,
+        log_weight=None if rows.log_weight is None else rows.log_weight[order],
+    )
+
+
+def condense(rows: FeatureRows, dependence: Dependence, pointwise_width: int) -> list[Block]:
+    """Blocks with the same sums as `pack`, in which frequent patterns take few rows.
+
+    The pointwise conditionals read the first `pointwise_width` features. None may be integrated.
+    """
     if rows.owner is not None:
-        return [pack(rows, layout)]
-    group, first = _groups(rows)
+        return [pack(rows, dependence)]
+    group, example = _groups(rows)
     features, weight, group = _collapse(rows.features, rows.weight, group)
-    order, strata, batches = _arrange(rows, layout, group, first)
-    blocks = [Block(features.take(order, axis=1), weight[order], strata, batches, logits=False)]
-    if logit_features:
-        blocks += _logit_blocks(rows.features[:logit_features], rows.weight)
+    order, strata, batches = _arrange(rows, dependence, group, example)
+    blocks = [Block(features.take(order, axis=1), weight[order], {}, strata, batches)]
+    if rows.responses:
+        blocks += _pointwise_blocks(rows.features[:pointwise_width], rows.responses, rows.weight)
     return blocks
 
 
 def _distinct(keys: Iterable[Array], rows: int) -> tuple[Array, Array]:
-    """Number the distinct combinations of the keys. Returns the numbers and one row of each."""
+    """Number the distinct combinations of the keys. Returns the numbers, and one row of each."""
     combined, size = np.zeros(rows, dtype=np.int64), 1
     for key in keys:
         if key.dtype == bool:
@@ -101,96 +129,122 @@ def _distinct(keys: Iterable[Array], rows: int) -> tuple[Array, Array]:
     return number, example
 
 
-def _groups(rows: Rows) -> tuple[Array, Array]:
+def _groups(rows: FeatureRows) -> tuple[Array, Array]:
+    """Each row's group, and one row of each group."""
     stratum = [] if rows.stratum is None else [rows.stratum]
     return _distinct([*rows.missing, *rows.slopes, *stratum], len(rows.weight))
 
 
-def _sort(numbers: Array, count: int) -> Array:
+def _stable_order(numbers: Array, count: int) -> Array:
     # NumPy's stable sort is a radix sort for 16-bit keys.
     return np.argsort(numbers.astype(np.uint16) if count < 2**16 else numbers, kind="stable")
 
 
 def _collapse(features: Array, weight: Array, group: Array) -> tuple[Array, Array, Array]:
-    """Replace each frequent group by rows with the same cross-product and total weight.
+    """Replace each frequent group by the columns of a root of its cross-product.
 
-    Conditional means are linear in a row, constant included, so the normal links cannot tell.
+    They keep its total weight. Conditional means are linear in a row, constant included, so the
+    normal conditionals cannot tell them from the rows.
     """
-    size, counts = len(features), np.bincount(group)
-    frequent = np.flatnonzero(counts > 4 * size + 16)
+    width, counts = len(features), np.bincount(group)
+    is_frequent = counts > 4 * width + 16
+    frequent = np.flatnonzero(is_frequent)
     if not len(frequent):
         return features, weight, group
-    order, ends = _sort(group, len(counts)), np.cumsum(counts)
+    order, ends = _stable_order(group, len(counts)), np.cumsum(counts)
     scaled = features.take(order, axis=1)
     if (weight != 1).any():
         scaled *= np.sqrt(weight[order])
     members = (scaled[:, ends[g] - counts[g] : ends[g]] for g in frequent)
-    grams = np.array([member @ member.T for member in members])
-    values, vectors = np.linalg.eigh(grams)
-    share = grams[:, 0, 0] / size
-    roots = vectors * np.sqrt(np.maximum(values, 0) / share[:, None])[:, None, :]
-    # The E-step takes a missing real to stand at zero, and eigenvectors carry rounding noise.
-    roots[np.einsum("gff->gf", grams) == 0] = 0
-    rare = np.flatnonzero((counts <= 4 * size + 16)[group])
+    cross_products = np.array([member @ member.T for member in members])
+    values, vectors = np.linalg.eigh(cross_products)
+    new_weight = cross_products[:, 0, 0] / width
+    roots = vectors * np.sqrt(np.maximum(values, 0) / new_weight[:, None])[:, None, :]
+    # The E-step takes a missing value to stand at zero, and eigenvectors carry rounding noise.
+    roots[np.einsum("gff->gf", cross_products) == 0] = 0
+    rare = np.flatnonzero(~is_frequent[group])
     return (
-        np.hstack([features.take(rare, axis=1), roots.transpose(1, 0, 2).reshape(size, -1)]),
-        np.concatenate([weight[rare], np.repeat(share, size)]),
-        np.concatenate([group[rare], np.repeat(frequent, size)]),
+        np.hstack([features.take(rare, axis=1), roots.transpose(1, 0, 2).reshape(width, -1)]),
+        np.concatenate([weight[rare], np.repeat(new_weight, width)]),
+        np.concatenate([group[rare], np.repeat(frequent, width)]),
     )
 
 
-def _logit_blocks(features: Array, weight: Array) -> list[Block]:
-    """The logit links' view of rows whose categories are known, with equal rows merged."""
-    if all(len(pd.unique(feature[:200])) <= 10 for feature in features):
-        number, example = _distinct(features[1:], len(weight))
-        features, weight = features[:, example], np.bincount(number, weight)
+def _pointwise_blocks(
+    features: Array, responses: dict[str, Response], weight: Array
+) -> list[Block]:
+    """What the pointwise conditionals read, with equal rows merged if there may be many."""
+    keys = list(features[1:])
+    for response in responses.values():
+        keys += [response.values, *response.columns.values()]
+    rows = np.arange(len(weight))
+    if all(len(pd.unique(key[:200])) <= 10 for key in keys):
+        number, rows = _distinct(keys, len(weight))
+        weight = np.bincount(number, weight)
     step = max(1024, 2**17 // len(features))
-    return [
-        Block(features[:, i : i + step].copy(), weight[i : i + step])
-        for i in range(0, len(weight), step)
-    ]
+    blocks = []
+    for start in range(0, len(rows), step):
+        part = slice(start, start + step)
+        taken = {name: response.take(rows[part]) for name, response in responses.items()}
+        blocks.append(Block(features.take(rows[part], axis=1), weight[part], taken))
+    return blocks
 
 
 def _arrange(
-    rows: Rows, layout: Layout, group: Array, first: Array
-) -> tuple[Array, list[tuple[int, slice]], list[Batch]]:
-    """Sort rows by stratum, batch and group. `first` has a row of `rows` for each group."""
-    size, movable = len(rows.features), layout.movable
-    own, moved = np.searchsorted(movable, layout.own), np.searchsorted(movable, layout.edges[:, 1])
-    missing, slopes = rows.missing[:, first], rows.slopes[:, first]
-    moves = np.zeros((len(movable), len(first)), dtype=bool)
-    moves[own] = missing
-    np.logical_or.at(moves, moved, slopes != 0)
-    stratum = np.zeros(len(first), int) if rows.stratum is None else rows.stratum[first]
-    shapes = np.array([moves.sum(axis=0), missing.sum(axis=0), stratum])
+    rows: FeatureRows, dependence: Dependence, group: Array, example: Array
+) -> tuple[Array, Strata, list[Batch]]:
+    """Sort rows by stratum, batch and group. `example` has one of `rows` for each group."""
+    movable, group_count = dependence.movable, len(example)
+    missing, slopes = rows.missing[:, example], rows.slopes[:, example]
+    moves = np.zeros((len(movable), group_count), dtype=bool)
+    moves[np.searchsorted(movable, dependence.own)] = missing
+    np.logical_or.at(moves, np.searchsorted(movable, dependence.edges[:, 1]), slopes != 0)
+    stratum_of = np.zeros(group_count, int) if rows.stratum is None else rows.stratum[example]
+
+    shapes = np.array([moves.sum(axis=0), missing.sum(axis=0), stratum_of])
     ranking = np.lexsort(shapes)
-    order = _sort(np.argsort(ranking)[group], len(first))
-    counts = np.bincount(group, minlength=len(first))[ranking]
+    shapes = shapes[:, ranking]
+    order = _stable_order(np.argsort(ranking)[group], group_count)
+    counts = np.bincount(group, minlength=group_count)[ranking]
     starts = np.append(0, np.cumsum(counts))
 
-    shapes = shapes[:, ranking]
-    cuts = [0, *(np.flatnonzero(np.diff(shapes).any(axis=0)) + 1), len(first)]
     strata: dict[int, slice] = {}
     batches = []
-    for a, b in zip(cuts, cuts[1:], strict=False):
-        s, m, cell = shapes[:, a].tolist()
-        span, members = slice(starts[a], starts[b]), ranking[a:b]
-        strata[cell] = slice(strata.get(cell, span).start, span.stop)
+    changes = np.flatnonzero(np.diff(shapes).any(axis=0)) + 1
+    for first, stop in pairwise([0, *changes, group_count]):
+        s, m, stratum = shapes[:, first].tolist()
+        span, members = slice(starts[first], starts[stop]), ranking[first:stop]
+        strata[stratum] = slice(strata.get(stratum, span).start, span.stop)
         if not m:
             continue
-        slots = np.ascontiguousarray(movable[np.nonzero(moves[:, members].T)[1].reshape(-1, s).T])
+        moved = np.ascontiguousarray(movable[np.nonzero(moves[:, members].T)[1].reshape(-1, s).T])
         loading = None
         if s > m:
-            slot = np.cumsum(moves[:, members], axis=0) - 1
-            gap = np.cumsum(missing[:, members], axis=0) - 1
-            loading = np.zeros((s, m, b - a))
-            j, g = np.nonzero(missing[:, members])
-            loading[slot[own[j], g], gap[j, g], g] = 1.0
-            e, g = np.nonzero(slopes[:, members])
-            loading[slot[moved[e], g], gap[layout.edges[e, 0], g], g] = slopes[e, members[g]]
-        cells = np.repeat(slots, counts[a:b], axis=1) * len(group) + np.arange(
-            span.start, span.stop
-        )
-        pairs = slots[:, None] * size + slots
-        batches.append(Batch(cell, span, counts[a:b], slots, loading, pairs, cells))
+            loading = _loading(dependence, *(a[:, members] for a in (moves, missing, slopes)))
+        sizes = counts[first:stop]
+        row_indices = np.repeat(moved, sizes, axis=1) * len(group) + np.r_[span]
+        pair_indices = moved[:, None] * len(rows.features) + moved
+        batches.append(Batch(stratum, span, sizes, moved, loading, pair_indices, row_indices))
     return order, list(strata.items()), batches
+
+
+def _loading(dependence: Dependence, moves: Array, missing: Array, slopes: Array) -> Array:
+    """(s, m, groups): the slope of each feature that moves, in each variable that is missing."""
+    movable = dependence.movable
+    feature_place = np.cumsum(moves, axis=0) - 1
+    variable_place = np.cumsum(missing, axis=0) - 1
+    loading = np.zeros((moves[:, 0].sum(), missing[:, 0].sum(), moves.shape[1]))
+
+    variable, group = np.nonzero(missing)
+    feature = np.searchsorted(movable, dependence.own[variable])
+    loading[feature_place[feature, group], variable_place[variable, group], group] = 1.0
+
+    edge, group = np.nonzero(slopes)
+    variable, feature = (
+        dependence.edges[edge, 0],
+        np.searchsorted(movable, dependence.edges[edge, 1]),
+    )
+    loading[feature_place[feature, group], variable_place[variable, group], group] = slopes[
+        edge, group
+    ]
+    return loading

@@ -1,113 +1,142 @@
-"""A non-normal response's part in the E-step.
+"""The integrated conditional's part in the E-step, by adaptive Gauss-Hermite quadrature.
 
-Given the normal links, a candidate's features are normal, and the response sees them only through
-its linear predictor. So however many reals are missing, the integral has one dimension: write the
-features as mean + axis * x + rest, where x is standard normal and the rest does not reach the
-response. The integral over x is by Gauss-Hermite quadrature about its own mode.
+Given the normal conditionals, an augmented row's features u are normal, with mean m and covariance
+C. A single-index conditional sees them only through eta = b'u + offset. So write
 
-That rule needs an integrand with one scale. When the predictor is very uncertain, a binary or
-censored response's likelihood is nearly a step in x, and such a row gets a rule that crowds its
-nodes at the step instead.
+    u = m + axis * t + rest,    axis = C b / sd(eta),    t ~ N(0, 1),
+
+where `rest` is independent of t and does not reach eta. However many values are missing, the
+integral of f(y | eta) is over t alone. Its nodes are centred and scaled at the posterior mode of t.
+
+That rule needs an integrand with one scale. When eta is very uncertain, a binary or censored
+response's likelihood is nearly a step in t, and such a row gets a rule that crowds its nodes there.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from missreg._conditionals.families import Terms
-from missreg._conditionals.outcome import Predictor
+from missreg._conditionals.base import Response
+from missreg._conditionals.single_index import IndexTerms, NuisanceTerms, SingleIndex
 from missreg._types import Array
 
 STEEP_NODES = 3  # times the Gauss-Hermite order
 
 
 @dataclass(frozen=True)
-class Tilt:
-    """Nodes for every candidate, adjacent and in order. One with a known predictor has one node."""
+class HermiteNodes:
+    """Nodes for every augmented row, adjacent and in order. A row whose eta is known has one."""
 
-    axis: Array  # (features, candidates)
-    candidate: Array  # of each node
-    x: Array
-    chance: Array  # within its candidate
+    conditional: SingleIndex
+    nuisance: Array
+    axis: Array  # (features, rows)
+    log_density: Array  # (rows,): of y, integrated over t
+    # The others have an entry for each node.
+    row: Array
+    t: Array
+    posterior_weight: Array  # these add up to 1 in each row
     eta: Array
-    terms: Terms
-    log_density: Array  # of each candidate's response
+    response: Response
+    terms: IndexTerms
 
     def expect(self, values: Array) -> Array:
-        return np.bincount(self.candidate, self.chance * values)
+        """Each row's posterior mean of some values at its nodes."""
+        return np.bincount(self.row, self.posterior_weight * values)
+
+    def nuisance_terms(self, row_weight: Array) -> NuisanceTerms:
+        """At each node. Their information is summed with each row's weight."""
+        weight = row_weight[self.row] * self.posterior_weight
+        return self.conditional.observed_nuisance_terms(
+            self.eta, self.response, self.nuisance, weight, self.terms
+        )
 
 
-@lru_cache
-def _hermite(order: int) -> tuple[Array, Array]:
-    nodes, weights = roots_hermitenorm(order)
-    return nodes[:, None], (np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2)[:, None]
+def hermite_nodes(
+    conditional: SingleIndex,
+    params: Array,
+    response: Response,
+    mean: Array,
+    covariance_with_eta: Array,
+    order: int,
+) -> HermiteNodes:
+    """`mean` is m and `covariance_with_eta` is C b, both of shape (features, rows)."""
+    coefficients, nuisance = conditional.coefficients(params), conditional.nuisance(params)
+    centre = conditional.linear_predictor(params, mean, response)
+    sd = np.sqrt(np.maximum(coefficients @ covariance_with_eta, 0.0))
+    uncertain = sd > 1e-12 * np.abs(coefficients).max()
+    axis = covariance_with_eta * (uncertain / np.where(uncertain, sd, 1.0))
 
-
-def tilt(predictor: Predictor, outcome: Array, mean: Array, pull: Array) -> Tilt:
-    """`pull` is the covariance of the features with the predictor."""
-    lower, upper, offset = outcome
-    centre = predictor.coefficients @ mean + offset
-    sd = np.sqrt(np.maximum(predictor.coefficients @ pull, 0.0))
-    wide = sd > 1e-12 * np.abs(predictor.coefficients).max()
-    axis = pull * (wide / np.where(wide, sd, 1.0))
-
-    rows = np.flatnonzero(wide)
-    rules = _rules(predictor, centre[rows], sd[rows], lower[rows], upper[rows])
+    rows = np.flatnonzero(uncertain)
+    rules = _rules(conditional, nuisance, response.take(rows), centre[rows], sd[rows], order)
     counts = np.ones(len(sd), dtype=int)
-    for chosen, nodes, _ in rules:
-        counts[rows[chosen]] = len(nodes)
-    candidate, first = np.repeat(np.arange(len(sd)), counts), np.cumsum(counts) - counts
-    x, log_chance = np.zeros((2, len(candidate)))
-    for chosen, nodes, log_weights in rules:
-        places = first[rows[chosen], None] + np.arange(len(nodes))
-        x[places], log_chance[places] = nodes.T, (log_weights - nodes**2 / 2).T
+    for rule in rules:
+        counts[rows[rule.chosen]] = len(rule.nodes)
+    row, first_node = np.repeat(np.arange(len(sd)), counts), np.cumsum(counts) - counts
+    t, log_mass = np.zeros((2, len(row)))
+    for rule in rules:
+        places = first_node[rows[rule.chosen], None] + np.arange(len(rule.nodes))
+        t[places], log_mass[places] = rule.nodes.T, (rule.log_weights - rule.nodes**2 / 2).T
 
-    eta = centre[candidate] + sd[candidate] * x
-    terms = predictor.terms(eta, lower[candidate], upper[candidate])
-    log_chance += terms[0]
-    top = np.maximum(np.maximum.reduceat(log_chance, first), -1e300)
-    chance = np.exp(log_chance - top[candidate])
-    total = np.bincount(candidate, chance)
-    chance /= np.where(total > 0, total, 1.0)[candidate]
-    return Tilt(axis, candidate, x, chance, eta, terms, top + np.log(total))
+    eta, response = centre[row] + sd[row] * t, response.take(row)
+    terms = conditional.observed_terms(eta, response, nuisance)
+    log_mass += terms.log_density
+    largest = np.maximum(np.maximum.reduceat(log_mass, first_node), -1e300)
+    mass = np.exp(log_mass - largest[row])
+    total = np.bincount(row, mass)
+    mass /= np.where(total > 0, total, 1.0)[row]
+    log_density = largest + np.log(total)
+    return HermiteNodes(
+        conditional, nuisance, axis, log_density, row, t, mass, eta, response, terms
+    )
+
+
+class _Rule(NamedTuple):
+    """For the integral over t, divided by the root of 2 pi, in the `chosen` rows."""
+
+    chosen: Array
+    nodes: Array  # (nodes, chosen rows)
+    log_weights: Array
 
 
 def _rules(
-    predictor: Predictor, centre: Array, sd: Array, lower: Array, upper: Array
-) -> list[tuple[Array, Array, Array]]:
-    """For each kind of rule: its rows, their nodes (nodes, rows), and the logs of their weights.
+    conditional: SingleIndex,
+    nuisance: Array,
+    response: Response,
+    centre: Array,
+    sd: Array,
+    order: int,
+) -> list[_Rule]:
+    """The Gauss-Hermite rule about each row's mode, or the rule for a step where it is steep."""
+    mode, width = _posterior_mode(conditional, nuisance, response, centre, sd)
+    shoulder, shoulder_width = conditional.shoulder(response, nuisance)
+    step, step_width = (shoulder - centre) / sd, shoulder_width / sd
+    steep = (step_width < 2 / np.sqrt(order)) & (np.abs(step - mode) < 7 * width)
+    nodes, log_weights = _standard_rule(order)
+    mild = ~steep
+    rules = [_Rule(mild, mode[mild] + width[mild] * nodes, log_weights + np.log(width[mild]))]
+    if not steep.any():
+        return rules
 
-    The weights are for the integral over x, divided by the root of 2 pi.
-    """
-    mode, width = _mode(predictor, centre, sd, lower, upper)
-    shoulder, bend = predictor.family.shoulder(lower, upper, predictor.log_sd)
-    step, step_width = (shoulder - centre) / sd, bend / sd
-    steep = (step_width < 2 / np.sqrt(predictor.order)) & (np.abs(step - mode) < 7 * width)
-    nodes, log_weights = _hermite(predictor.order)
-    mild_width = width[~steep]
-    rules = [(~steep, mode[~steep] + mild_width * nodes, log_weights + np.log(mild_width))]
-    if steep.any():
-        centre, sd, mode, step, step_width = (
-            each[steep] for each in (centre, sd, mode, step, step_width)
-        )
-        # The log of the integrand is concave, with a curvature of at least one. So its slope at
-        # a point past both the mode and the step bounds the reach in which it falls by 30 more.
-        ends = []
-        for sign, outer in ((-1, np.minimum(mode, step)), (1, np.maximum(mode, step))):
-            past = outer + sign * 4 * step_width
-            slope = sd * predictor.terms(centre + sd * past, lower[steep], upper[steep])[1] - past
-            ends.append(past + sign * 60 / (np.hypot(slope, np.sqrt(60)) + np.abs(slope)))
-        count = STEEP_NODES * predictor.order
-        rules.append((steep, *_step_rule(step, 2 * step_width, ends, count)))
-    return rules
+    centre, sd, mode, step, step_width = (a[steep] for a in (centre, sd, mode, step, step_width))
+    # The log of the integrand is concave, with a curvature of at least one. So its slope at a point
+    # past both the mode and the step bounds the reach in which it falls by 30 more.
+    ends = []
+    for sign, outer in ((-1, np.minimum(mode, step)), (1, np.maximum(mode, step))):
+        past = outer + sign * 4 * step_width
+        terms = conditional.observed_terms(centre + sd * past, response.take(steep), nuisance)
+        slope = sd * terms.score - past
+        ends.append(past + sign * 60 / (np.hypot(slope, np.sqrt(60)) + np.abs(slope)))
+    return [*rules, _Rule(steep, *_step_rule(step, 2 * step_width, ends, STEEP_NODES * order))]
 
 
 def _step_rule(step: Array, fine: Array, ends: list[Array], count: int) -> tuple[Array, Array]:
-    """The trapezoid rule in t between the `ends`, where x = step + c asinh(fine / c sinh t).
+    """The trapezoid rule in s between the `ends`, where t = step + c asinh(fine / c sinh s).
 
     Nodes are spaced in proportion to `fine` at the step, spread out geometrically, and settle at a
     spacing in proportion to c that suits the normal density.
@@ -115,37 +144,52 @@ def _step_rule(step: Array, fine: Array, ends: list[Array], count: int) -> tuple
     coarse = 2.5
     low, high = (np.arcsinh(np.sinh((end - step) / coarse) * coarse / fine) for end in ends)
     spacing = (high - low) / (count - 1)
-    t = low + spacing * np.arange(count)[:, None]
-    inner = fine / coarse * np.sinh(t)
-    weights = spacing * fine * np.cosh(t) / np.hypot(1, inner)
+    s = low + spacing * np.arange(count)[:, None]
+    inner = fine / coarse * np.sinh(s)
+    weights = spacing * fine * np.cosh(s) / np.hypot(1, inner)
     return step + coarse * np.arcsinh(inner), np.log(weights / np.sqrt(2 * np.pi))
 
 
-def _mode(
-    predictor: Predictor, centre: Array, sd: Array, lower: Array, upper: Array
+@lru_cache
+def _standard_rule(order: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes and log-weights, of shape (order, 1)."""
+    nodes, weights = roots_hermitenorm(order)
+    return nodes[:, None], (np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2)[:, None]
+
+
+def _posterior_mode(
+    conditional: SingleIndex, nuisance: Array, response: Response, centre: Array, sd: Array
 ) -> tuple[Array, Array]:
-    """The mode of x and the SD that its curvature implies, by Newton's method with halving."""
+    """Each row's mode of t, and the SD that the curvature there implies."""
 
-    def at(x: Array, rows: Array | slice) -> Array:
-        density, first, second, *_ = predictor.terms(
-            centre[rows] + sd[rows] * x, lower[rows], upper[rows]
-        )
-        curvature = 1 + sd[rows] ** 2 * np.maximum(second, 0.0)
-        return np.array([density - x * x / 2, (sd[rows] * first - x) / curvature, curvature])
+    def examine(t: Array, rows: Array | slice) -> Array:
+        """The log-posterior, Newton's step and the curvature, of shape (3, rows)."""
+        eta = centre[rows] + sd[rows] * t
+        terms = conditional.observed_terms(eta, response.take(rows), nuisance)
+        curvature = 1 + sd[rows] ** 2 * np.maximum(terms.information, 0.0)
+        step = (sd[rows] * terms.score - t) / curvature
+        return np.array([terms.log_density - t * t / 2, step, curvature])
 
-    x, everything = np.zeros(len(sd)), slice(None)
-    state = at(x, everything)
-    peak = (predictor.family.peak(lower, upper) - centre) / sd
-    rows = np.flatnonzero(np.isfinite(peak))
-    trial = peak[rows]
+    return _newton(examine, first_guess=(conditional.best_eta(response) - centre) / sd)
+
+
+def _newton(
+    examine: Callable[[Array, Array | slice], Array], first_guess: Array
+) -> tuple[Array, Array]:
+    """Newton's method from zero, or from a better guess, halving any step that does not gain."""
+    t = np.zeros(len(first_guess))
+    log_posterior, step, curvature = state = examine(t, slice(None))
+    rows = np.flatnonzero(np.isfinite(first_guess))
+    trial = first_guess[rows]
     for _ in range(60):
         if len(rows):
-            new = at(trial, rows)
-            better = new[0] >= state[0, rows]
-            x[rows[better]], state[:, rows[better]] = trial[better], new[:, better]
-            state[1, rows[~better]] /= 2
-        rows = np.flatnonzero(state[1] ** 2 * state[2] > 1e-8)
+            found = examine(trial, rows)
+            better = found[0] >= log_posterior[rows]
+            t[rows[better]] = trial[better]
+            state[:, rows[better]] = found[:, better]
+            step[rows[~better]] /= 2
+        rows = np.flatnonzero(step**2 * curvature > 1e-8)
         if not len(rows):
             break
-        trial = x[rows] + state[1, rows]
-    return x, 1 / np.sqrt(state[2])
+        trial = t[rows] + step[rows]
+    return t, 1 / np.sqrt(curvature)

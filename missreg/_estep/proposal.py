@@ -1,173 +1,177 @@
-"""Fill in what has no closed form: by quadrature nodes, or by importance sampling.
+"""Fill in what has no closed-form integral: at quadrature nodes, or by importance sampling.
 
-Either way a row becomes a list of weighted candidates, on which the E-step is the exact one.
+Either way a row becomes weighted augmented rows, on which the E-step is the exact one. Both ways
+start from a *proposal*: the chain with only the equations that are linear in the missing continuous
+variables, under which those are exactly normal.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from missreg._conditionals.chain import Density
-from missreg._design.augmentation import Cells, Expander
+from missreg._conditionals.base import draw_levels
+from missreg._conditionals.chain import JointDensity
+from missreg._design.augmentation import AugmentedRows, Augmenter
 from missreg._estep.blocks import pack
-from missreg._estep.conditioning import Posterior, condition, covariance_times
+from missreg._estep.conditioning import BlockPosterior, condition
 from missreg._estep.cubature import cubature, find_breaks
+from missreg._spec.variables import Variable
 from missreg._types import Array
+
+WIDE_SD = 1.5  # of a standardised variable whose own equation is not linear
+UNIFORM_SHARE = 0.02  # of the proposal for a category, which keeps every level in the sample
+ROWS_AT_A_TIME = 2**15
+
+
+def linear_proposal(augmenter: Augmenter, density: JointDensity) -> JointDensity:
+    """The linear equations of `density`, and a wide normal for each variable that loses its own."""
+    features, dependence = list(augmenter.space.features), augmenter.dependence
+    nonlinear = [
+        number
+        for number in set(dependence.edges[:, 1])
+        if augmenter.space.degree(features[number], augmenter.continuous) > 1
+    ]
+    residual_maps = []
+    for residual_map in density.residual_maps:
+        residual_map = residual_map.reshape(-1, len(features))
+        is_linear = np.count_nonzero(residual_map[:, nonlinear], axis=1) == 0
+        # A variable's own equation is the first one that it enters.
+        lost = [f for f in dependence.own if not is_linear[np.flatnonzero(residual_map[:, f])[0]]]
+        wide = np.eye(len(features))[lost] / WIDE_SD
+        residual_maps.append(np.vstack([residual_map[is_linear], wide]))
+    return JointDensity(density.params, residual_maps, [0.0] * len(residual_maps))
 
 
 @dataclass(frozen=True)
-class Filler:
-    """`guide` has the links that are linear in the missing reals, and says where to look."""
+class Integrator:
+    """Places nodes and draws for the chain's `density`. `proposal` is a normal density."""
 
-    expander: Expander
-    density: Density
-    guide: Density
+    augmenter: Augmenter
+    density: JointDensity
+    proposal: JointDensity
+
+    @classmethod
+    def of(cls, augmenter: Augmenter, density: JointDensity) -> Integrator:
+        return cls(augmenter, density, linear_proposal(augmenter, density))
 
     @np.errstate(all="ignore")  # far nodes may overflow, and are then dropped
-    def at_nodes(self, cells: Cells, level: int) -> Cells:
-        """Candidates at quadrature nodes, for candidates whose categories are filled in."""
-        reals, fixed = self.expander.reals, self.expander.nonlinear(cells)
-        centre, sd = self._guide_moments(cells)
-        patterns, pattern = np.unique(fixed, axis=1, return_inverse=True)
+    def at_nodes(self, rows: AugmentedRows, level: int) -> AugmentedRows:
+        """Each row, whose categories must be filled in, repeated at its quadrature nodes."""
+        needed = self.augmenter.needing_nodes(rows)
+        centre, sd = self._proposal_moments(rows)
+        patterns, pattern_of = np.unique(needed, axis=1, return_inverse=True)
         sources, coordinates, log_weights = [], [], []
-        for number, chosen in enumerate(map(np.flatnonzero, patterns.T)):
-            members = np.flatnonzero(pattern.ravel() == number)
-
-            def log_integrand(
-                owner: Array, nodes: Array, m: Array = members, c: Array = chosen
-            ) -> Array:
-                filled = cells.take(m[owner])
-                for j, column in zip(c, nodes.T, strict=True):
-                    filled.values[reals[j].code] = self._raw(j, column)
-                return self.log_density(filled, self.density)
-
-            start = (centre[np.ix_(chosen, members)].T, sd[np.ix_(chosen, members)].T)
+        for number, variables in enumerate(map(np.flatnonzero, patterns.T)):
+            members = np.flatnonzero(pattern_of.ravel() == number)
             owner, nodes, log_weight = cubature(
-                log_integrand, *start, [self._breaks[j] for j in chosen], level
+                partial(self._log_integrand, rows.take(members), variables),
+                centre[np.ix_(variables, members)].T,
+                sd[np.ix_(variables, members)].T,
+                [self._breaks[j] for j in variables],
+                level,
             )
             sources.append(members[owner])
-            coordinates.append(np.zeros((len(reals), len(owner))))
-            coordinates[-1][chosen] = nodes.T
+            coordinates.append(np.zeros((len(needed), len(owner))))
+            coordinates[-1][variables] = nodes.T
             log_weights.append(log_weight)
-        source = np.concatenate(sources)
-        order = np.argsort(source, kind="stable")
-        filled = self.fill(
-            cells.take(source[order]), fixed[:, source[order]], np.hstack(coordinates)[:, order]
-        )
+        order = np.argsort(np.concatenate(sources), kind="stable")
+        source = np.concatenate(sources)[order]
+        standardised = np.hstack(coordinates)[:, order]
+        filled = self.augmenter.filled(rows.take(source), needed[:, source], standardised)
         return replace(filled, log_weight=np.concatenate(log_weights)[order])
 
     def at_draws(
-        self, cells: Cells, draws: int, everything: bool, rng: np.random.Generator
-    ) -> Cells:
-        """Draws from the guide. Reals that stay normal are drawn only for `everything`."""
-        cells = cells.take(np.repeat(np.arange(len(cells)), draws))
-        log_weight = -np.log(draws) - self._draw_categories(cells, rng)
-        fixed = self.expander.nonlinear(cells)
-        if everything:
-            fixed = np.isnan([cells.values[v.code] for v in self.expander.reals]).reshape(
-                fixed.shape
-            )
-        if fixed.any():
-            posterior = self.posterior(cells, replace(self.guide, logits=[]))
-            noise = posterior_noise(posterior, self.guide, rng)
-            drawn = self.unsorted(posterior, (posterior.mean + noise)[self.expander.layout.own])
-            cells = self.fill(cells, fixed, drawn)
-            # The guide's density of the draw is its joint density over its marginal one.
-            log_weight += self.unsorted(posterior, posterior.log_density)
-            log_weight -= self.log_density(cells, replace(self.guide, logits=[]))
-        return replace(cells, log_weight=log_weight)
+        self, rows: AugmentedRows, draws: int, everything: bool, rng: np.random.Generator
+    ) -> AugmentedRows:
+        """Each row at some draws, weighted by one over their density under the proposal.
 
-    def _draw_categories(self, cells: Cells, rng: np.random.Generator) -> Array:
-        """Fill them in place, each from its own link, and return the log-chance of the draws."""
-        links = {link.variable: (link, odds) for link, odds in self.guide.logits}
-        gaps = {v: np.flatnonzero(cells.values[v.code] < 0) for v in self.expander.categoricals}
-        for variable, rows in gaps.items():
-            cells.values[variable.code][rows] = 0
-        centred, log_chance = self.expander.centred(cells), np.zeros(len(cells))
-        for variable, rows in gaps.items():
-            if not len(rows):
+        Continuous variables that can be left normal are drawn only for `everything`.
+        """
+        augmenter = self.augmenter
+        rows = rows.take(np.repeat(np.arange(len(rows)), draws))
+        log_weight = -np.log(draws) - self._draw_categories(rows, rng)
+        drawn = augmenter.missing_continuous(rows) if everything else augmenter.needing_nodes(rows)
+        if drawn.any():
+            posterior = self.posterior(rows, self.proposal)
+            features = posterior.mean + posterior.noise(rng)
+            standardised = posterior.block.unsorted(features[augmenter.dependence.own])
+            rows = augmenter.filled(rows, drawn, standardised)
+            # The proposal's density of the draw is its joint density over its marginal one.
+            log_weight += posterior.block.unsorted(posterior.log_density)
+            log_weight -= self.log_density(rows, self.proposal)
+        return replace(rows, log_weight=log_weight)
+
+    def posterior(self, rows: AugmentedRows, density: JointDensity) -> BlockPosterior:
+        """Of each augmented row by itself."""
+        feature_rows = self.augmenter.feature_rows(rows, apart=True)
+        return condition(pack(feature_rows, self.augmenter.dependence), density)
+
+    def log_density(self, rows: AugmentedRows, density: JointDensity) -> Array:
+        """Of what each augmented row has."""
+        starts = range(0, len(rows), ROWS_AT_A_TIME)
+        parts = (self.posterior(rows.take(slice(i, i + ROWS_AT_A_TIME)), density) for i in starts)
+        return np.concatenate([part.block.unsorted(part.log_density) for part in parts])
+
+    def _log_integrand(
+        self, rows: AugmentedRows, variables: Array, owner: Array, nodes: Array
+    ) -> Array:
+        """At `nodes`, of shape (count, variables), each of which belongs to the row `owner`."""
+        filled = rows.take(owner)
+        for j, standardised in zip(variables, nodes.T, strict=True):
+            variable = self.augmenter.continuous[j]
+            filled.values[variable.code] = self.augmenter.space.unstandardise(
+                variable, standardised
+            )
+        return self.log_density(filled, self.density)
+
+    def _draw_categories(self, rows: AugmentedRows, rng: np.random.Generator) -> Array:
+        """Fill them in place, each from its own conditional, and return the log-probability."""
+        augmenter = self.augmenter
+        steps = {step.conditional.variable: step for step in self.density.pointwise}
+        lacking = {v: np.flatnonzero(rows.values[v.code] < 0) for v in augmenter.categoricals}
+        for variable, places in lacking.items():
+            rows.values[variable.code][places] = 0
+        centred = augmenter.centred(rows)  # it shares the arrays of the categories
+        log_probability = np.zeros(len(rows))
+        for variable, places in lacking.items():
+            if not len(places):
                 continue
-            chances = np.full(
-                (len(variable.levels or ()), len(rows)), 1 / len(variable.levels or ())
-            )
-            if variable.name in links:
-                link, odds = links[variable.name]
-                features = self.expander.features(centred.take(rows), range(link.width))
-                logs = np.vstack([np.zeros(len(rows)), odds @ features])
-                logs = np.exp(logs - logs.max(axis=0))
-                # A little of the uniform keeps every category in the sample.
-                chances = 0.98 * logs / logs.sum(axis=0) + 0.02 * chances
-            codes = (rng.random(len(rows)) > np.cumsum(chances[:-1], axis=0)).sum(axis=0)
-            cells.values[variable.code][rows] = codes
-            log_chance[rows] += np.log(chances[codes, np.arange(len(rows))])
-        return log_chance
+            probabilities = np.full((variable.level_count, len(places)), 1 / variable.level_count)
+            if step := steps.get(variable.name):
+                conditional, chosen = step.conditional, centred.take(places)
+                fitted = conditional.probabilities(
+                    self.density.params[step.span],
+                    augmenter.features(chosen, range(conditional.width)),
+                    augmenter.responses(chosen)[variable.name],
+                )
+                probabilities = (1 - UNIFORM_SHARE) * fitted + UNIFORM_SHARE * probabilities
+            codes = draw_levels(probabilities, rng)
+            rows.values[variable.code][places] = codes
+            log_probability[places] += np.log(probabilities[codes, np.arange(len(places))])
+        return log_probability
 
-    def _guide_moments(self, cells: Cells) -> tuple[Array, Array]:
-        """The mean and SD of each standardised real under the guide."""
-        posterior, own = (
-            self.posterior(cells, replace(self.guide, logits=[])),
-            self.expander.layout.own,
-        )
+    def _proposal_moments(self, rows: AugmentedRows) -> tuple[Array, Array]:
+        """The mean and SD of each standardised variable, both of shape (variables, rows)."""
+        posterior, own = self.posterior(rows, self.proposal), self.augmenter.dependence.own
         axes = np.eye(len(posterior.mean))
-        variances = np.array([covariance_times(posterior, axes[f])[f] for f in own])
-        return self.unsorted(posterior, posterior.mean[own]), self.unsorted(
-            posterior, np.sqrt(variances)
-        )
+        variances = np.array([posterior.covariance_times(axes[f])[f] for f in own])
+        unsorted = posterior.block.unsorted
+        return unsorted(posterior.mean[own]), unsorted(np.sqrt(variances))
 
     @cached_property
     def _breaks(self) -> list[Array]:
-        """Where the terms of each standardised real alone have a jump or a corner."""
-        found = []
-        for j, variable in enumerate(self.expander.reals):
-            own = [
-                s for s in self.expander.derived if s.expressions[0].columns == (variable.column,)
-            ]
+        """For each standardised variable, where the terms in it alone have a jump or a corner."""
+        return [self._find_breaks(variable) for variable in self.augmenter.continuous]
 
-            def terms(z: Array, j: int = j, own: list = own) -> Array:
-                values = {self.expander.reals[j].code: self._raw(j, z)}
-                return np.column_stack([self.expander.derive(source, values, {}) for source in own])
+    def _find_breaks(self, variable: Variable) -> Array:
+        augmenter = self.augmenter
+        sources = [s for s in augmenter.derived if s.expressions[0].columns == (variable.column,)]
 
-            found.append(find_breaks(terms, -12, 12) if own else np.empty(0))
-        return found
+        def terms(standardised: Array) -> Array:
+            values = {variable.code: augmenter.space.unstandardise(variable, standardised)}
+            return np.column_stack([augmenter.derive(source, values, {}) for source in sources])
 
-    def _raw(self, j: int, standardised: Array) -> Array:
-        centre, spread = self.expander.space.centre_and_spread(self.expander.reals[j])
-        return centre + spread * standardised
-
-    def fill(self, cells: Cells, fixed: Array, standardised: Array) -> Cells:
-        filled = {
-            variable.code: np.where(
-                fixed[j], self._raw(j, standardised[j]), cells.values[variable.code]
-            )
-            for j, variable in enumerate(self.expander.reals)
-        }
-        return replace(cells, values=cells.values | filled)
-
-    def posterior(self, cells: Cells, density: Density) -> Posterior:
-        return condition(pack(self.expander.rows(cells, apart=True), self.expander.layout), density)
-
-    def log_density(self, cells: Cells, density: Density) -> Array:
-        parts = (
-            self.posterior(cells.take(slice(i, i + 2**15)), density)
-            for i in range(0, len(cells), 2**15)
-        )
-        return np.concatenate([self.unsorted(part, part.log_density) for part in parts])
-
-    @staticmethod
-    def unsorted(posterior: Posterior, values: Array) -> Array:
-        result = np.empty_like(values)
-        result[..., posterior.block.origin] = values
-        return result
-
-
-def posterior_noise(posterior: Posterior, density: Density, rng: np.random.Generator) -> Array:
-    """A draw from each candidate's normal law, less its mean. C A' e has covariance C."""
-    pulls = np.zeros_like(posterior.mean)
-    for stratum, rows in posterior.block.strata:
-        residuals = density.residuals[stratum]
-        if len(residuals):
-            pulls[:, rows] = residuals.T @ rng.normal(size=(len(residuals), rows.stop - rows.start))
-    return covariance_times(posterior, pulls)
+        return find_breaks(terms, -12, 12) if sources else np.empty(0)

@@ -1,4 +1,14 @@
-"""The variance of the normal links' scores within candidates. docs/method.md derives it."""
+"""Scores that are quadratic in normal features, and their variance. docs/method.md derives it.
+
+A parameter of a normal conditional has the complete-data score (D u)(A u) - c, for a direction D
+and a row A of the residual map. Write that as u'J u / 2 with J = D'A + A'D. If u has mean m and
+covariance C, two such scores have covariance
+
+    sum over b, d of  C[b, d]  J_1[b] (m m' + C / 2) J_2[d]'.
+
+The sums over the rows of C[b, d] (m m' + C / 2) do not depend on the parameter. They are formed
+once for each pair of features (b, d) that are ever missing together.
+"""
 
 from __future__ import annotations
 
@@ -14,108 +24,130 @@ STRIP = 2**23  # numbers of the fourth-moment matrix that are held at a time
 
 
 @dataclass(frozen=True)
-class Quadratics:
+class QuadraticScores:
     """One stratum's scores: (directions @ u) * (residuals @ u)[equation] - constant.
 
-    A non-normal response adds two features, its density's derivatives in the predictor and in the
-    scale. Given a node they are known, and its scores take the same form.
+    An integrated conditional's coefficients have this form too, if u is extended by one more
+    feature: the score in eta, which is known given a node.
     """
 
-    places: Array  # in the whole parameter vector
-    directions: Array
-    residuals: Array
-    equation: Array
-    constant: Array
+    places: Array  # (scores,): in the whole parameter vector
+    directions: Array  # (scores, features)
+    residuals: Array  # (equations, features)
+    equation: Array  # (scores,)
+    constant: Array  # (scores,): True where 1 is subtracted
 
     @classmethod
-    def of(cls, chain: Chain, params: Array, stratum: int) -> Quadratics:
-        parts, count, extra = [], 0, ((0, 0), (0, 2 * len(chain.outcomes)))
-        for link, span in chain.normals_in(stratum):
-            own = params[span]
-            places, equation = np.arange(span.start, span.stop), count + link.equation_of
-            matrices = (np.pad(m, extra) for m in (link.directions(own), link.residuals(own)[0]))
-            parts.append((places, *matrices, equation, link.is_log_sd))
-            count += len(link.responses)
-        for outcome, span in chain.outcomes:
-            is_scale = outcome.directions[:, -1] > 0
-            directions = np.pad(outcome.directions[:, :-1], extra)
-            directions[is_scale, 0] = 1.0
-            residuals = np.eye(2, directions.shape[1], directions.shape[1] - 2)
-            places = np.arange(span.start, span.stop)
-            parts.append((places, directions, residuals, count + is_scale, is_scale & False))
+    def of(cls, chain: Chain, params: Array, stratum: int) -> QuadraticScores:
+        extension = ((0, 0), (0, int(chain.integrated is not None)))
+        parts, equations = [], 0
+        for step in chain.normal_in(stratum):
+            normal = step.conditional
+            directions = np.pad(normal.score_directions(params[step.span]), extension)
+            residuals = np.pad(normal.residual_map(params[step.span]), extension)
+            equation = equations + normal.equation_of
+            parts.append((np.r_[step.span], directions, residuals, equation, normal.is_log_sd))
+            equations += len(residuals)
+        if chain.integrated is not None:
+            directions = np.pad(chain.integrated.conditional.directions, extension)
+            count, width = directions.shape
+            places = chain.integrated.span.start + np.arange(count)
+            last_feature = np.eye(1, width, width - 1)
+            equation, constant = np.full(count, equations), np.zeros(count, dtype=bool)
+            parts.append((places, directions, last_feature, equation, constant))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def at(self, left: Array, right: Array) -> Array:
-        """The bilinear form, column by column."""
+    def bilinear(self, left: Array, right: Array) -> Array:
+        """(D left)(A right), column by column, of shape (scores, columns)."""
         product = self.directions @ left
         product *= (self.residuals @ right)[self.equation]
         return product
 
+    def traces(self, covariances: sparse.csr_matrix, movable: Array) -> Array:
+        """D C A', which a component's covariance adds to its mean scores. (components, scores)."""
+        present = np.flatnonzero(np.bincount(covariances.indices, minlength=1))
+        b, d = (movable[place] for place in np.divmod(present, len(movable)))
+        residuals = self.residuals[self.equation].T
+        weights = self.directions.T[b] * residuals[d] + self.directions.T[d] * residuals[b]
+        weights[b == d] /= 2
+        return covariances[:, present] @ weights
+
 
 class FourthMoments:
-    """For each pair (b, d) of features missing together, the sum of C[b, d] (mm' + C/2)."""
+    """For each pair (b, d) of `movable` features, the weighted sum of C[b, d] (m m' + C / 2)."""
 
     def __init__(self, movable: Array) -> None:
         self.movable = movable
-        self.outer: dict[int, Array] = {}
-        self.squares: sparse.csr_matrix | None = None
+        self._sums: dict[int, Array] = {}  # by pair, numbered as in `Components.sparse_covariances`
+        self._covariance_products: sparse.csr_matrix | None = None  # the sums of C[b, d] C[e, f]
 
     def add(self, mean: Array, weight: Array, covariances: sparse.csr_matrix) -> None:
+        """Take in some components. `mean` has shape (features, components)."""
         weighted = covariances.copy()
         weighted.data *= np.repeat(weight, np.diff(covariances.indptr))
         by_pair = weighted.T.tocsr()
-        squares = by_pair @ covariances
-        self.squares = squares if self.squares is None else self.squares + squares
-        rows, ends = np.ascontiguousarray(mean.T), by_pair.indptr
+        products = by_pair @ covariances
+        if self._covariance_products is not None:
+            products += self._covariance_products
+        self._covariance_products = products
+        means, ends = np.ascontiguousarray(mean.T), by_pair.indptr
         for pair in np.flatnonzero(np.diff(ends)).tolist():
             span = slice(ends[pair], ends[pair + 1])
-            members = rows.take(by_pair.indices[span], axis=0)
+            members = means.take(by_pair.indices[span], axis=0)
             outer = (members.T * by_pair.data[span]) @ members
-            self.outer[pair] = self.outer[pair] + outer if pair in self.outer else outer
+            self._sums[pair] = self._sums[pair] + outer if pair in self._sums else outer
 
-    def variance(self, form: Quadratics) -> Array:
-        """J T J', where T holds the moments and J each quadratic's symmetric matrix."""
-        count, size = len(self.movable), form.directions.shape[1]
-        self._add_squares()
-        jacobian = self._jacobian(form)
-        total = np.zeros((len(form.places), len(form.places)))
-        step = max(1, STRIP // (count * size * size))
+    def variance(self, scores: QuadraticScores) -> Array:
+        """The sum of the scores' covariances within components: J T J', where T holds the sums."""
+        count, width = len(self.movable), scores.directions.shape[1]
+        self._add_covariance_products()
+        jacobian = self._jacobian(scores)
+        total = np.zeros((len(scores.places), len(scores.places)))
+        step = max(1, STRIP // (count * width * width))
         for start in range(0, count, step):
             stop = min(start + step, count)
-            strip = np.zeros((count, size, stop - start, size))
-            for pair, moment in self.outer.items():
+            strip = np.zeros((count, width, stop - start, width))  # some columns of T
+            for pair, moment in self._sums.items():
                 b, d = divmod(pair, count)
                 if start <= d < stop:
                     strip[b, :, d - start] = moment
                 if start <= b < stop:
                     strip[d, :, b - start] = moment
-            half = jacobian @ strip.reshape(count * size, -1)
-            part = jacobian if stop - start == count else jacobian[:, start * size : stop * size]
+            half = jacobian @ strip.reshape(count * width, -1)
+            part = jacobian if stop - start == count else jacobian[:, start * width : stop * width]
             total += part @ np.ascontiguousarray(half.T)
         return total
 
-    def _add_squares(self) -> None:
-        if self.squares is None:
+    def _add_covariance_products(self) -> None:
+        """Add C[b, d] C / 2 to each pair's sum."""
+        products, self._covariance_products = self._covariance_products, None
+        if products is None:
             return
-        ends, count = self.squares.indptr, len(self.movable)
-        for pair, moment in self.outer.items():
-            span = slice(ends[pair], ends[pair + 1])
-            b, d = (self.movable[i] for i in np.divmod(self.squares.indices[span], count))
-            moment[b, d] += self.squares.data[span] / 2
-            moment[d, b] = moment[b, d]
-        self.squares = None
+        for pair, moment in self._sums.items():
+            span = slice(products.indptr[pair], products.indptr[pair + 1])
+            places = np.divmod(products.indices[span], len(self.movable))
+            e, f = (self.movable[place] for place in places)
+            moment[e, f] += products.data[span] / 2
+            moment[f, e] = moment[e, f]
 
-    def _jacobian(self, form: Quadratics) -> sparse.csr_matrix:
-        """J[parameter, (b, f)] = D[b] A[f] + A[b] D[f], for direction D and residual A."""
-        count, size = len(self.movable), form.directions.shape[1]
-        slot = np.full(size, -1)
-        slot[self.movable] = np.arange(count)
-        row, feature = np.nonzero(form.directions)
-        values = form.directions[row, feature, None] * form.residuals[form.equation[row]]
-        entry, other = np.nonzero(values)
-        row, feature, values = row[entry], feature[entry], values[entry, other]
-        b, f = slot[np.concatenate([feature, other])], np.concatenate([other, feature])
-        moving = b >= 0
-        places = (np.tile(row, 2)[moving], (b * size + f)[moving])
-        shape = (len(form.places), count * size)
-        return sparse.csr_matrix((np.tile(values, 2)[moving], places), shape=shape)
+    def _jacobian(self, scores: QuadraticScores) -> sparse.csr_matrix:
+        """J[score, (b, f)] = D[b] A[f] + A[b] D[f], for a movable feature b and any feature f."""
+        count, width = len(self.movable), scores.directions.shape[1]
+        place = np.full(width, -1)
+        place[self.movable] = np.arange(count)
+        score, in_direction = np.nonzero(scores.directions)
+        products = (
+            scores.directions[score, in_direction, None] * scores.residuals[scores.equation[score]]
+        )
+        entry, in_residual = np.nonzero(products)
+        score, in_direction, values = (
+            score[entry],
+            in_direction[entry],
+            products[entry, in_residual],
+        )
+        b = place[np.concatenate([in_direction, in_residual])]
+        f = np.concatenate([in_residual, in_direction])
+        moves = b >= 0
+        indices = (np.tile(score, 2)[moves], (b * width + f)[moves])
+        shape = (len(scores.places), count * width)
+        return sparse.csr_matrix((np.tile(values, 2)[moves], indices), shape=shape)

@@ -1,99 +1,170 @@
-"""A chain and its data, as a problem for the EM loop."""
+"""A chain on independent rows, as a problem for the EM loop."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial, reduce
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from missreg._conditionals.chain import Density, Statistics
-from missreg._conditionals.links import information_floor
-from missreg._data.parts import Parts, add
+from missreg._conditionals.chain import Chain, ExpectedStatistics, JointDensity
+from missreg._data.parts import Parts
+from missreg._data.table import Table
 from missreg._estep.blocks import Block
-from missreg._estep.conditioning import condition, statistics
-from missreg._estep.louis import Scores
-from missreg._estep.plan import Sample
+from missreg._estep.louis import CompleteScore
+from missreg._estep.plan import Accuracy, EStepPlan, Route
+from missreg._estep.proposal import Integrator
+from missreg._estep.statistics import expect, unseen_information
+from missreg._linalg import information_floor
 from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
+Blocks = Parts[list[Block]]
 
-def expect(
-    blocks: Parts[list[Block]], size: int, density: Density, logits_at: Density | None = None
-) -> Statistics:
-    """One E-step over all the blocks. `logits_at` moves the logit derivatives, not the weights."""
-    return blocks.total(partial(_expect, size, density, logits_at))
-
-
-def _expect(size: int, density: Density, at: Density | None, blocks: list[Block]) -> Statistics:
-    def one(block: Block) -> Statistics:
-        posterior = condition(block, density)
-        if at is not None and block.logits:
-            chances = [link.evaluate(c, block.features)[1] for link, c in at.logits]
-            posterior = replace(posterior, chances=chances)
-        return statistics(posterior, density, size)
-
-    with np.errstate(all="ignore"):  # a wild trial point shows as a NaN likelihood
-        return reduce(add, map(one, blocks), None)
+# Moves of the parameters, in residual SDs. Nodes are kept within REUSE of where they were placed,
+# or within REUSE_WHEN_CREEPING once the steps are shorter than CREEPING.
+REUSE, REUSE_WHEN_CREEPING, CREEPING = 0.2, 0.6, 0.01
 
 
-def pilot_density(own: Array, size: int, strata: int) -> Density:
-    """Independent standard normals for the features `own`, and equally likely categories."""
-    rows = np.zeros((len(own), size))
-    rows[np.arange(len(own)), own] = 1.0
-    return Density([rows] * strata, [0.0] * strata, [])
+@dataclass(frozen=True)
+class _Placement:
+    """Blocks whose quadrature nodes were placed for some parameters."""
+
+    position: Array  # of those parameters, from `MovingBlocks._position`
+    blocks: Blocks
 
 
-class ChainProblem(EMProblem):
-    """The E-step, M-step, score and information of a chain."""
+class MovingBlocks:
+    """All the blocks of a table, with quadrature nodes that follow the parameters.
 
-    def __init__(self, sample: Sample, exact: bool) -> None:
-        self.sample, self.chain, self.order = sample, sample.chain, sample.plan.order
-        self.size = sample.blocker.expander.design.width
-        self.exact = exact  # maximise the logit links fully, instead of by one Newton step
+    Nodes are placed afresh only after a real move. So the last steps all optimise one and the same
+    finite mixture, whose likelihood EM cannot lower.
+    """
 
-    def e_step(self, params: Array) -> tuple[Statistics, float]:
-        expected = expect(self.sample.at(params), self.size, self.chain.density(params, self.order))
+    def __init__(
+        self,
+        plan: EStepPlan,
+        chain: Chain,
+        tables: Parts[Table],
+        fixed: Blocks,
+        accuracy: Accuracy,
+        has_nodes: bool,
+    ) -> None:
+        self.plan, self.chain, self.accuracy = plan, chain, accuracy
+        self._tables, self._fixed, self._has_nodes = tables, fixed, has_nodes
+        self._in_use: _Placement | None = None
+        self._last_tried: _Placement | None = None
+        self._accepted_position: Array | None = None
+
+    def at(self, params: Array) -> Blocks:
+        return self._placement(params).blocks if self._has_nodes else self._fixed
+
+    def accept(self, params: Array) -> None:
+        """Learn that the optimiser has moved here."""
+        if self._has_nodes:
+            self._in_use = self._placement(params)
+            self._accepted_position = self._position(params)
+
+    def refined(self) -> MovingBlocks:
+        """The same draws, with the next finer deterministic rules."""
+        finer = replace(self.accuracy, level=self.accuracy.level + 1)
+        return MovingBlocks(
+            self.plan, self.chain, self._tables, self._fixed, finer, self._has_nodes
+        )
+
+    def with_draws(self, params: Array) -> MovingBlocks:
+        """With the sampled rows too, drawn once for these parameters."""
+        fixed = self._fixed_and(Route.SAMPLED, params)
+        return MovingBlocks(
+            self.plan, self.chain, self._tables, fixed, self.accuracy, self._has_nodes
+        )
+
+    def _fixed_and(self, route: Route, params: Array) -> Blocks:
+        density = self.chain.density(params, self.accuracy.hermite_order)
+        integrator = Integrator.of(self.plan.augmenter, density)
+        build = partial(self.plan.blocks_to_iterate, self.accuracy, route, integrator)
+        return self._fixed.map(list.__add__, self._tables.map(build).keep())
+
+    def _placement(self, params: Array) -> _Placement:
+        position = self._position(params)
+
+        def distance(other: Array) -> float:
+            return np.linalg.norm(position - other, axis=1).max()
+
+        accepted = self._accepted_position
+        creeping = accepted is not None and distance(accepted) < CREEPING
+        reach = REUSE_WHEN_CREEPING if creeping else REUSE
+        if self._in_use is not None and distance(self._in_use.position) < reach:
+            return self._in_use
+        if self._last_tried is None or not distance(self._last_tried.position) < REUSE:
+            self._last_tried = _Placement(position, self._fixed_and(Route.QUADRATURE, params))
+        return self._last_tried
+
+    def _position(self, params: Array) -> Array:
+        """The coefficients that place the nodes, in residual SDs. (equations, features)."""
+        rows = [step.conditional.residual_map(params[step.span]) for step in self.chain.normal]
+        if step := self.chain.integrated:
+            rows.append(step.conditional.standardised_coefficients(params[step.span]))
+        return np.vstack(rows)
+
+
+class RowProblem(EMProblem):
+    """With `full_m_step`, the pointwise conditionals are maximised, not just moved uphill."""
+
+    def __init__(self, blocks: MovingBlocks, full_m_step: bool = False) -> None:
+        self.blocks, self.chain, self.accuracy = blocks, blocks.chain, blocks.accuracy
+        self._full_m_step = full_m_step
+
+    def e_step(self, params: Array) -> tuple[ExpectedStatistics, float]:
+        expected = self._expect(params)
         return expected, expected.llf
 
-    def m_step(self, expected: Statistics, params: Array) -> Array:
-        self.sample.accept(params)
+    def m_step(self, expected: ExpectedStatistics, params: Array) -> Array:
+        self.blocks.accept(params)
         new = self.chain.maximize(params, expected)
-        if self.exact and any(link.width > 1 for link, _ in self.chain.logits):
-            blocks, density = self.sample.at(params), self.chain.density(params, self.order)
-            logits = np.concatenate([np.r_[span] for _, span in self.chain.logits])
+        if self._full_m_step and any(step.conditional.width > 1 for step in self.chain.pointwise):
+            pointwise = np.concatenate([np.r_[step.span] for step in self.chain.pointwise])
             for _ in range(25):
-                moved = expect(blocks, self.size, density, self.chain.density(new))
-                step = (self.chain.maximize(new, moved) - new)[logits]
-                gain = self.chain.score(new, moved)[logits] @ step
-                new[logits] += step
+                moved = self._expect(params, pointwise_at=new)
+                change = (self.chain.maximize(new, moved) - new)[pointwise]
+                gain = self.chain.score(new, moved)[pointwise] @ change
+                new[pointwise] += change
                 if gain < 1e-12:
                     break
         return new
 
-    def score(self, expected: Statistics, params: Array) -> Array:
+    def score(self, expected: ExpectedStatistics, params: Array) -> Array:
         return self.chain.score(params, expected)
 
-    def complete_information(self, expected: Statistics, params: Array) -> list[Array]:
+    def complete_information(self, expected: ExpectedStatistics, params: Array) -> list[Array]:
         return self.chain.information(params, expected)
 
-    def with_every_response(self, params: Array) -> Array:
-        """A non-normal response's complete-data information, had it never been missing.
+    def missing_information(self, expected: ExpectedStatistics, params: Array) -> Array:
+        return self.blocks.at(params).total(self._complete_score(params).variance)
 
-        EM leaves such a response out instead of filling it in, but `fmi` must count it.
-        """
-        density, ((link, span),) = self.chain.density(params, self.order), self.chain.outcomes
-        assert density.predictor is not None
-        imagined = replace(density, predictor=replace(density.predictor, imagined=True))
-        sums = expect(self.sample.at(params), self.size, imagined).derivatives[-1]
-        assert sums is not None
-        return link.information(params[span], sums)[0]
+    def information_floor(self, expected: ExpectedStatistics) -> float:
+        return information_floor(expected.nobs)
 
-    def missing_information(self, expected: Statistics, params: Array) -> Array:
-        movable = self.sample.blocker.expander.layout.movable
-        return self.sample.at(params).total(
-            Scores(self.chain, params, movable, self.order).variance
-        )
+    def unseen_information(self, params: Array) -> Array:
+        """What the integrated conditional's missing responses would have added to its own."""
+        found = self.blocks.at(params).total(partial(unseen_information, self._density(params)))
+        assert found is not None
+        return found
 
-    def information_floor(self, expected: Statistics) -> float:
-        return information_floor(expected.rows)
+    def sampling_error(self, params: Array, combinations: Array) -> Array:
+        """The root mean square Monte Carlo error of combinations @ score."""
+        errors = partial(self._complete_score(params).sampling_error, combinations)
+        bias, variance = self.blocks.at(params).total(errors)
+        return np.sqrt(bias**2 + variance)
+
+    def _density(self, params: Array) -> JointDensity:
+        return self.chain.density(params, self.accuracy.hermite_order)
+
+    def _expect(self, params: Array, pointwise_at: Array | None = None) -> ExpectedStatistics:
+        width = self.blocks.plan.augmenter.design.width
+        e_step = partial(expect, self._density(params), width, pointwise_at=pointwise_at)
+        return self.blocks.at(params).total(e_step)
+
+    def _complete_score(self, params: Array) -> CompleteScore:
+        movable = self.blocks.plan.augmenter.dependence.movable
+        return CompleteScore(self.chain, params, movable, self.accuracy.hermite_order)

@@ -21,6 +21,7 @@ from missreg._errors import (
     require_count,
     warn,
 )
+from missreg._estep.row_posterior import UnitScores
 from missreg._optimize.progress import Progress
 from missreg._types import Array
 
@@ -32,8 +33,7 @@ OPTIONS = {
     "sem": (),
 }
 
-# For one piece of a table, chunks of: row numbers, scores (parameters, rows), and weights.
-RowScores = Callable[[Table], Iterable[tuple[Array, Array, Array]]]
+RowScores = Callable[[Table], Iterable[UnitScores]]  # of one piece of a table
 
 
 def check_options(
@@ -75,7 +75,8 @@ def row_meat(tables: Parts[Table], scores: RowScores, replicated: bool) -> Array
 
     def piece(table: Table) -> Array | None:
         total = None
-        for _, score, weight in scores(table):
+        for found in scores(table):
+            score, weight = found.scores, found.weight
             score *= np.sqrt(weight) if replicated else weight
             total = score @ score.T if total is None else total + score @ score.T
         return total
@@ -93,7 +94,8 @@ def cluster_meat(tables: Parts[Table], scores: RowScores, clusters: Clusters) ->
 
 def _cluster_totals(scores: RowScores, count: int, table: Table, codes: Array) -> tuple[Any, Array]:
     totals, sizes = None, np.zeros(count)
-    for rows, score, weight in scores(table):
+    for found in scores(table):
+        rows, score, weight = found.units, found.scores, found.weight
         members = (codes[rows], np.arange(len(rows)))
         sums = sparse.csr_matrix((weight, members), shape=(count, len(rows))) @ score.T
         totals = sums if totals is None else totals + sums

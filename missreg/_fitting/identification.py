@@ -6,22 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from missreg._design.design import Design
 from missreg._design.estimability import Estimability
 from missreg._errors import MissregError, listing
-from missreg._estep.assembly import Assembly
 from missreg._optimize.information import ObservedInformation
 from missreg._types import Array
 
 
-def estimable_parts(assembly: Assembly, estimability: Estimability) -> tuple[Array, list[str]]:
+def estimable_parts(design: Design, estimability: Estimability) -> tuple[Array, list[str]]:
     """`combinations` and their names, with each coefficient cut down to its estimable part."""
     if not estimability.is_separated:
-        return assembly.combinations, assembly.columns
+        return (
+            design.combinations,
+            [] if design.spec.response is None else design.regression.columns,
+        )
     basis, sizes = estimability.undetermined, estimability.sizes
     projection = np.eye(len(basis)) - basis @ basis.T
     keep = np.diag(projection) > 1e-8
     functions = (projection[keep] * sizes)[:, estimability.fitted]
-    return functions @ assembly.combinations, np.array(assembly.coding.names)[keep].tolist()
+    return functions @ design.combinations, np.array(design.regression.coding.names)[keep].tolist()
 
 
 def unidentified(observed_information: ObservedInformation, combinations: Array) -> Array:

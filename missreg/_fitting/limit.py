@@ -1,4 +1,4 @@
-"""Climb to the maximum of the likelihood, or under separation to the limit in its place."""
+"""Find the maximum of the likelihood, or under separation the limit in its place."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from missreg._estep.assembly import Assembly
-from missreg._estep.row_problem import ChainProblem
+from missreg._design.design import Design
+from missreg._estep.row_problem import RowProblem
 from missreg._fitting.separated_cells import step_to_one_sided_levels
 from missreg._fitting.separation import Separation, find_separation, gives_cause
 from missreg._optimize.loop import Settings, Solution, maximize
@@ -17,55 +17,55 @@ from missreg._types import Array
 LOOSEST = 1e-4  # with a larger `tol`, a point on the way to a limit could pass for a maximum
 
 
-def climb(
-    assembly: Assembly, problem: ChainProblem, params: Array, settings: Settings, progress: Progress
+def optimise(
+    design: Design, problem: RowProblem, params: Array, settings: Settings, progress: Progress
 ) -> tuple[Solution, Separation | None]:
     """The solution, and the rows that are separated whatever their missing continuous values."""
-    if not assembly.chain.outcomes:
+    if design.spec.response is None or not design.spec.response.is_single_index:
         return maximize(problem, params, settings, progress), None
-    solution, separation = _climb_from(assembly, problem, params, settings, progress)
-    step = step_to_one_sided_levels(assembly, solution.point.params, separation)
-    if step.any() and (far := _moved(assembly, problem, solution, step, np.inf)) is not None:
-        at_limit, found = _climb_from(assembly, problem, far, settings, progress)
+    solution, separation = _optimise_from(design, problem, params, settings, progress)
+    step = step_to_one_sided_levels(design, solution.point.params, separation)
+    if step.any() and (far := _moved(design, problem, solution, step, np.inf)) is not None:
+        at_limit, found = _optimise_from(design, problem, far, settings, progress)
         before = 0 if separation is None else separation.undetermined.shape[1]
         if found is not None and found.undetermined.shape[1] > before:
             return at_limit, found
     return solution, separation
 
 
-def _climb_from(
-    assembly: Assembly, problem: ChainProblem, params: Array, settings: Settings, progress: Progress
+def _optimise_from(
+    design: Design, problem: RowProblem, params: Array, settings: Settings, progress: Progress
 ) -> tuple[Solution, Separation | None]:
-    """Pause a slow climb to look for separation, since a limit can be reached in one step."""
+    """Pause a slow fit to look for separation, since a limit can be reached in one step."""
     first_leg = replace(settings, maxiter=min(settings.maxiter, settings.slow))
     solution = maximize(problem, params, first_leg, progress)
-    if not gives_cause(assembly, solution, settings.tol):
+    if not gives_cause(design, solution, settings.tol):
         return solution, None
     progress.update("looking for separation")
     params, steps = solution.point.params, len(solution.llfs) - 1
-    separation = find_separation(assembly, problem, params)
+    separation = find_separation(design, problem, params)
     arrived = solution.converged and settings.tol <= LOOSEST
     stalled = not solution.converged and steps < first_leg.maxiter and separation is None
     if arrived or stalled or steps >= settings.maxiter:
         return solution, separation
 
     if separation is not None:
-        far = _moved(assembly, problem, solution, separation.step_to_limit(), 1e-4)
+        far = _moved(design, problem, solution, separation.step_to_limit(), 1e-4)
         params = params if far is None else far
     tol = min(settings.tol, LOOSEST)
     second_leg = replace(settings, maxiter=settings.maxiter - steps, tol=tol, slow=0)
     solution = maximize(problem, params, second_leg, progress).after(solution)
-    if not gives_cause(assembly, solution, tol):
+    if not gives_cause(design, solution, tol):
         return solution, None
-    return solution, find_separation(assembly, problem, solution.point.params)
+    return solution, find_separation(design, problem, solution.point.params)
 
 
 def _moved(
-    assembly: Assembly, problem: ChainProblem, solution: Solution, step: Array, loss: float
+    design: Design, problem: RowProblem, solution: Solution, step: Array, loss: float
 ) -> Array | None:
     """The parameters after a `step` of the coefficients; None if `llf` falls by over `loss`."""
     far = solution.point.params.copy()
-    far[assembly.coefficients] += step
+    far[design.regression.coefficients] += step
     expected, llf = problem.e_step(far)
     sound = llf > solution.point.llf - loss and np.isfinite(problem.score(expected, far)).all()
     return far if sound else None

@@ -9,13 +9,15 @@ from math import prod
 
 import numpy as np
 
+from missreg._conditionals.base import Response
+from missreg._conditionals.single_index import SingleIndex
 from missreg._data.parts import Parts
 from missreg._data.table import Table
-from missreg._design.augmentation import Expander
+from missreg._design.augmentation import Augmenter
+from missreg._design.design import Design
 from missreg._design.estimability import Estimability
-from missreg._design.features import Source
+from missreg._design.sources import Source
 from missreg._errors import listing
-from missreg._estep.assembly import Assembly
 from missreg._fitting.separation import FAR, Separation
 from missreg._types import Array
 
@@ -24,15 +26,13 @@ Crossing = tuple[Source, ...]  # the categorical variables of a term
 MOST_NAMED = 6
 
 
-def describe_separation(
-    assembly: Assembly, separation: Separation, estimability: Estimability
-) -> str:
+def describe_separation(design: Design, separation: Separation, estimability: Estimability) -> str:
     """The warning, which is also the summary's note."""
     infinite = (estimability.coefficient_limits() != 0) & ~estimability.in_empty_cells()
-    names = np.array(assembly.coding.names)[infinite].tolist()
-    (response,) = assembly.design.outcome.variables
+    names = np.array(design.regression.coding.names)[infinite].tolist()
+    (response,) = design.spec.regression.variables
     separated = separation.table_rows()
-    places = [_cell_name(cell) for cell in _cells_within(assembly, _crossings(assembly), separated)]
+    places = [_cell_name(cell) for cell in _cells_within(design, _crossings(design), separated)]
     if len(places) > MOST_NAMED:
         places[MOST_NAMED:] = [f"{len(places) - MOST_NAMED} more levels"]
     count = separated.total(len)
@@ -46,9 +46,7 @@ def describe_separation(
     )
 
 
-def step_to_one_sided_levels(
-    assembly: Assembly, params: Array, separation: Separation | None
-) -> Array:
+def step_to_one_sided_levels(design: Design, params: Array, separation: Separation | None) -> Array:
     """The move of the internal coefficients that separates each level without observed events.
 
     When a factor has missing values, the likelihood can have a finite maximum although the rows
@@ -56,46 +54,47 @@ def step_to_one_sided_levels(
     from among the rows whose level is unknown, on no evidence but the shape of the distribution.
     The move is zero if there is no such level, or `separation` already has it.
     """
-    ((link, span),), expander = assembly.chain.outcomes, assembly.blocker.expander
-    step = np.zeros(len(link.predictors))
-    incomplete = {variable.code for variable in expander.categoricals}
-    crossings = [c for c in _crossings(assembly) if any(s.key in incomplete for s in c)]
+    family, augmenter = design.regression.conditional, design.augmenter
+    assert isinstance(family, SingleIndex)
+    step = np.zeros(len(family.predictors))
+    incomplete = {variable.code for variable in augmenter.categoricals}
+    crossings = [c for c in _crossings(design) if any(s.key in incomplete for s in c)]
     if not crossings:
         return step
-    log_sd = link.predictor(params[span], 0).log_sd
-    width = link.family.shoulder(np.zeros(1), np.zeros(1), log_sd)[1]
-    distance = FAR * width / link.unit + 5  # past any predictor that the other terms give
+    width = family.shoulder(Response(np.zeros(1)), family.nuisance(params[design.regression.span]))[
+        1
+    ]
+    distance = FAR * width / family.unit + 5  # past any predictor that the other terms give
     found = np.empty((len(step), 0)) if separation is None else separation.undetermined
     for side in (-1, 1):
-        rows = assembly.data.tables.map(partial(_open_rows, expander, side))
-        for cell in _cells_within(assembly, crossings, rows):
-            indicator = _indicator(assembly, cell)
+        rows = design.data.tables.map(partial(_open_rows, augmenter, family, side))
+        for cell in _cells_within(design, crossings, rows):
+            indicator = _indicator(design, cell)
             if indicator is None:
                 continue
-            own = link.basis.T @ indicator
-            has_coefficient = np.allclose(link.basis @ own, indicator)
+            own = family.basis.T @ indicator
+            has_coefficient = np.allclose(family.basis @ own, indicator)
             if has_coefficient and not np.allclose(found @ (found.T @ own), own):
                 step += side * distance * own
     return step
 
 
-def _open_rows(expander: Expander, side: int, table: Table) -> Array:
+def _open_rows(augmenter: Augmenter, family: SingleIndex, side: int, table: Table) -> Array:
     if not len(table):
         return np.empty(0, dtype=int)
-    family, outcome = expander.design.outcome.family, expander.outcome(expander.cells(table))
-    assert family is not None and outcome is not None
-    return np.flatnonzero(family.open_side(outcome[0], outcome[1]) == side)
+    response = augmenter.responses(augmenter.unfilled(table))[family.variable]
+    return np.flatnonzero(family.open_side(response) == side)
 
 
-def _indicator(assembly: Assembly, cell: Cell) -> Array | None:
+def _indicator(design: Design, cell: Cell) -> Array | None:
     """The cell's indicator in terms of the features, or None if they cannot express it."""
-    features = assembly.design.space.features
+    features = design.space.features
     sums = []
     for source, level in cell.items():
         atoms = [((source.key, j),) for j in range(len(source.levels or ()) - 1)]
         first_level = [((), 1), *((atom, -1) for atom in atoms)]
         sums.append([(atoms[level - 1], 1)] if level else first_level)
-    indicator = np.zeros(assembly.design.width)
+    indicator = np.zeros(design.features.width)
     for factors in product(*sums):
         feature = tuple(sorted(atom for atoms, _ in factors for atom in atoms))
         if feature not in features:
@@ -109,19 +108,17 @@ def _cell_name(cell: Cell) -> str:
     return " and ".join(f"{name} = {level!r}" for name, level in levels)
 
 
-def _crossings(assembly: Assembly) -> list[Crossing]:
+def _crossings(design: Design) -> list[Crossing]:
     """Those of the formula's terms, main effects first."""
-    by_term = ([assembly.sources.of(f) for f in term] for term in assembly.design.outcome.terms)
+    by_term = ([design.sources.of(f) for f in term] for term in design.spec.regression.terms)
     categorical = (tuple(source for source in own if source.levels) for own in by_term)
     return sorted(dict.fromkeys(filter(None, categorical)), key=len)
 
 
-def _cells_within(
-    assembly: Assembly, crossings: Sequence[Crossing], rows: Parts[Array]
-) -> list[Cell]:
+def _cells_within(design: Design, crossings: Sequence[Crossing], rows: Parts[Array]) -> list[Cell]:
     """The largest cells in which every row that has a response is among `rows`."""
-    response = assembly.design.outcome.variables[0].expression.columns
-    counts = assembly.data.tables.total(partial(_count_by_cell, crossings, response), rows)
+    response = design.spec.regression.variables[0].expression.columns
+    counts = design.data.tables.total(partial(_count_by_cell, crossings, response), rows)
     cells: list[Cell] = []
     for crossing, (answered, chosen) in zip(crossings, counts, strict=True):
         sizes = [len(source.levels or ()) for source in crossing]

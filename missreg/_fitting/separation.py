@@ -5,7 +5,7 @@ one and add nothing, and the other rows determine every function of the coeffici
 see. The fit stands for that limit by a point so far out that the difference is rounding error.
 
 Whether rows are separated is a question about their design, which `recession` answers. A family
-takes part by saying to which side each row is open, in `Family.open_side`.
+takes part by saying to which side each row is open, in `SingleIndex.open_side`.
 
 With missing values there are two cases:
 
@@ -22,15 +22,15 @@ from functools import partial, reduce
 
 import numpy as np
 
-from missreg._conditionals.chain import Density
-from missreg._conditionals.outcome import OutcomeLink
+from missreg._conditionals.chain import JointDensity
+from missreg._conditionals.single_index import SingleIndex
 from missreg._data.parts import Parts
+from missreg._design.design import Design
 from missreg._design.estimability import TOLERANCE, Estimability, on_face, project_on_cone
 from missreg._errors import MissregError, listing
-from missreg._estep.assembly import Assembly
 from missreg._estep.blocks import Block
 from missreg._estep.conditioning import condition
-from missreg._estep.row_problem import ChainProblem
+from missreg._estep.row_problem import RowProblem
 from missreg._fitting.recession import Constraints, find_recession, moves, span_of, unit_rows
 from missreg._optimize.loop import Solution
 from missreg._types import Array
@@ -119,26 +119,30 @@ def _extreme_rays(rows: Array, lines: Array, inward: Array) -> Array:
     return rays
 
 
-def gives_cause(assembly: Assembly, solution: Solution, tol: float) -> bool:
+def gives_cause(design: Design, solution: Solution, tol: float) -> bool:
     """Whether to look for separation, as no ordinary fit needs to.
 
     Along a direction of recession the information is about the squared distance from the supremum,
     in standard errors. So a fit that has converged with more than that is not separated.
     """
-    ((link, span),), point = assembly.chain.outcomes, solution.point
-    sums, k = point.expected.derivatives[-1], len(link.predictors)
-    information = link.information(point.params[span], sums)[0][:k, :k]
-    least = max(1e-4, 100 * tol**2, 1e-11 * point.expected.rows)
+    response, point = design.regression.conditional, solution.point
+    k = len(response.predictors)
+    information = point.expected.derivatives[response.variable].information[:k, :k]
+    least = max(1e-4, 100 * tol**2, 1e-11 * point.expected.nobs)
     return not solution.converged or np.linalg.eigvalsh(information)[0] < least
 
 
 def find_separation(
-    assembly: Assembly, problem: ChainProblem, params: Array, certain: bool = True
+    design: Design, problem: RowProblem, params: Array, certain: bool = True
 ) -> Separation | None:
     """The separated rows, or None. `params` only say which completions are possible."""
-    ((link, _),), density = assembly.chain.outcomes, assembly.chain.density(params, problem.order)
-    pieces = problem.sample.at(params).map(partial(_fitted_rows, link, density)).keep()
-    found = find_recession(pieces, len(link.predictors), certain)
+    family, density = (
+        design.regression.conditional,
+        design.chain.density(params, problem.accuracy.hermite_order),
+    )
+    assert isinstance(family, SingleIndex)
+    pieces = problem.blocks.at(params).map(partial(_fitted_rows, family, density)).keep()
+    found = find_recession(pieces, len(family.predictors), certain)
     if found is None:
         return None
     recession, direction = found
@@ -154,16 +158,16 @@ def find_separation(
         if nearest < 0 or farthest < FAR:  # the fit is not heading that way
             return None
     if separation.undetermined.shape[1] == len(direction):
-        raise _nothing_left(link, direction)
+        raise _nothing_left(family, direction)
     return separation
 
 
-def estimability_of(assembly: Assembly, separation: Separation | None) -> Estimability:
+def estimability_of(design: Design, separation: Separation | None) -> Estimability:
     """What empty cells and separation together leave undetermined, on the user's scale."""
-    cells = assembly.estimability
+    cells = design.estimability
     if separation is None:
         return cells
-    to_user = assembly.combinations[:, assembly.coefficients]
+    to_user = design.regression.to_user
     directions = cells.widen((to_user @ separation.undetermined).T).T
     both = Estimability.of(cells.fitted, cells.sizes, np.hstack([cells.directions, directions]))
     # A row is zero on the empty cells' directions, and is its ray on the others.
@@ -174,24 +178,24 @@ def estimability_of(assembly: Assembly, separation: Separation | None) -> Estima
     return replace(both, empty=cells.empty, rays=unit_rows(rays), escape=escape)
 
 
-def _nothing_left(link: OutcomeLink, direction: Array) -> MissregError:
-    size = np.abs(direction) * (np.array(link.predictors) != "Intercept")
-    names = np.array(link.predictors)[size >= size.max() / 4].tolist()
+def _nothing_left(family: SingleIndex, direction: Array) -> MissregError:
+    size = np.abs(direction) * (np.array(family.predictors) != "Intercept")
+    names = np.array(family.predictors)[size >= size.max() / 4].tolist()
     return MissregError(
-        f"There is complete separation in {listing(names)}: every value of {link.variable!r} is "
+        f"There is complete separation in {listing(names)}: every value of {family.variable!r} is "
         "predicted perfectly, so nothing is left to estimate. Check that no covariate is made "
         "from the response, or use fewer terms."
     )
 
 
-def _fitted_rows(link: OutcomeLink, density: Density, blocks: list[Block]) -> FittedRows:
+def _fitted_rows(family: SingleIndex, density: JointDensity, blocks: list[Block]) -> FittedRows:
     """The possible completions of the rows that have a response, over one piece's blocks."""
-    k, none = len(link.predictors), np.empty(0, dtype=int)
+    k, none = len(family.predictors), np.empty(0, dtype=int)
     empty = FittedRows(
         np.empty((0, k)), none > 0, none, none, np.empty((0, k)), none, none, none, none
     )
     with np.errstate(all="ignore"):
-        return reduce(_join, (_block_rows(link, density, block) for block in blocks), empty)
+        return reduce(_join, (_block_rows(family, density, block) for block in blocks), empty)
 
 
 def _join(first: FittedRows, second: FittedRows) -> FittedRows:
@@ -203,24 +207,23 @@ def _join(first: FittedRows, second: FittedRows) -> FittedRows:
     return FittedRows(*map(np.concatenate, pairs))
 
 
-def _block_rows(link: OutcomeLink, density: Density, block: Block) -> FittedRows:
-    posterior, predictor = condition(block, density), density.predictor
-    assert predictor is not None and posterior.tilt is not None
-    assert block.outcome is not None and block.origin is not None
-    lower, upper, offset = block.outcome
-    keep = ~np.isnan(lower)
-    if posterior.share is not None:
-        keep &= posterior.share > IMPOSSIBLE
-
-    side = link.family.open_side(lower, upper)
-    shoulder, width = link.family.shoulder(lower, upper, predictor.log_sd)
-    design = link.unit * block.features.T @ link.basis
-    length = np.linalg.norm(design, axis=1)
-    rows = unit_rows(design) * np.where(side == 0, 1, side)[:, None]
-    residuals = side * posterior.weight * posterior.tilt.expect(posterior.tilt.terms[1]) * length
-    depth = side * (predictor.coefficients @ posterior.mean + offset - shoulder) / width
+def _block_rows(family: SingleIndex, density: JointDensity, block: Block) -> FittedRows:
+    posterior = condition(block, density)
+    nodes, response = posterior.nodes, block.responses[family.variable]
+    assert nodes is not None and density.integrated is not None and block.origin is not None
+    keep = ~np.isnan(response.values)
+    if posterior.posterior_weight is not None:
+        keep &= posterior.posterior_weight > IMPOSSIBLE
+    side = family.open_side(response)
+    shoulder, width = family.shoulder(response, nodes.nuisance)
+    predictors = (family.directions @ block.features).T
+    length = np.linalg.norm(predictors, axis=1)
+    rows = unit_rows(predictors) * np.where(side == 0, 1, side)[:, None]
+    residuals = side * posterior.weight * nodes.expect(nodes.terms.score) * length
+    eta = family.linear_predictor(density.params[density.integrated.span], posterior.mean, response)
+    depth = side * (eta - shoulder) / width
     origin = block.origin if block.owner is None else block.origin[block.owner]
-    pattern, slopes, slope_pattern = _slopes(link, block)
+    pattern, slopes, slope_pattern = _slopes(family, block)
     used = np.isin(slope_pattern, pattern[keep])
     return FittedRows(
         rows[keep],
@@ -235,15 +238,15 @@ def _block_rows(link: OutcomeLink, density: Density, block: Block) -> FittedRows
     )
 
 
-def _slopes(link: OutcomeLink, block: Block) -> tuple[Array, Array, Array]:
+def _slopes(family: SingleIndex, block: Block) -> tuple[Array, Array, Array]:
     """`pattern`, `slopes` and `slope_pattern` of `Constraints`. Pattern 0 lacks nothing."""
-    k, count = len(link.predictors), 1
+    k, count = len(family.predictors), 1
     pattern = np.zeros(len(block.weight), dtype=int)
     slopes, owners = [np.empty((0, k))], [np.empty(0, dtype=int)]
     for batch in block.batches:
         numbers = count + np.arange(len(batch.counts))
         pattern[batch.rows] = np.repeat(numbers, batch.counts)
-        own = link.basis[batch.slots]  # (features that move, groups, k)
+        own = family.basis[batch.moved]  # (features that move, groups, k)
         if batch.loading is not None:
             own = np.einsum("smg,sgk->mgk", batch.loading, own)
         slopes.append(own.reshape(-1, k))

@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from missreg._conditionals.links import LogitLink, NormalLink
+from missreg._conditionals.base import Response
+from missreg._conditionals.normal import Normal
 from missreg._data.table import Table
+from missreg._design.design import Design
 from missreg._errors import ModelWarning, warn
-from missreg._estep.assembly import Assembly
 from missreg._imputation.draws import draw_values
 from missreg._spec.variables import Variable
 from missreg._types import Array
 
 ENOUGH_GAPS = 0.1
 CHECKED_ROWS = 20_000  # of each piece, evenly spaced
-BINS = 5  # of fitted chance, for a categorical's calibration
+BINS = 5  # of fitted probability, for a categorical's calibration
 
 
 def shape(sums: Array) -> tuple[float, float, float]:
@@ -40,72 +41,85 @@ def is_far_from_normal(sums: Array) -> bool:
     return bool((abs(skewness) > 1 or not -1 < kurtosis < 3) and pvalue < 1e-4 and sums[0] >= 50)
 
 
-def covariates_of(assembly: Assembly) -> list[Variable]:
-    return [v for spec in assembly.specs if spec.role != "response" for v in spec.variables]
+def covariates_of(design: Design) -> list[Variable]:
+    spec = design.spec
+    return [v for each in (*spec.covariates, *spec.auxiliaries) for v in each.variables]
 
 
-def link_sums(
-    assembly: Assembly, params: Array, features: Array, stratum: Array | None
+def conditional_sums(
+    design: Design,
+    params: Array,
+    features: Array,
+    responses: Mapping[str, Response],
+    stratum: Array | None,
 ) -> dict[str, Array]:
-    """Sums that add over rows: of a real's residual powers, or of a categorical's fit by bin."""
-    variables, sums = {v.name: v for v in covariates_of(assembly)}, {}
-    for link, span in zip(assembly.chain.links, assembly.chain.spans, strict=True):
-        if isinstance(link, LogitLink):
-            chances = link.evaluate(link.coefficients(params[span]), features)[1]
-            sums[link.variable] = np.array(list(_calibration(chances, features[link.indicators])))
-        elif isinstance(link, NormalLink) and link.responses[0] in variables:
-            rows = link.residuals(params[span])[0]
-            own = [
-                assembly.design.space.own_features(variables[name])[0] for name in link.responses
-            ]
-            mixing = np.linalg.inv(rows[:, own])  # from each real given the earlier, to each alone
-            members = (
-                slice(None) if link.stratum is None or stratum is None else stratum == link.stratum
-            )
-            residuals = (
-                mixing / np.linalg.norm(mixing, axis=1)[:, None] @ rows @ features[:, members]
-            )
-            for name, residual in zip(link.responses, residuals, strict=True):
-                sums[name] = sums.get(name, 0) + np.vander(residual, 5, increasing=True).sum(axis=0)
+    """Sums that add over completed rows, by variable.
+
+    A normal variable has those of its residual's powers, and a categorical its calibration by bin.
+    """
+    variables, sums = {v.name: v for v in covariates_of(design)}, {}
+    for step in design.chain.steps:
+        conditional, own = step.conditional, params[step.span]
+        if conditional.variable not in variables:
+            continue
+        if not isinstance(conditional, Normal):
+            response = responses[conditional.variable]
+            probabilities = conditional.probabilities(own, features, response)[1:]
+            indicators = response.values == np.arange(1, len(conditional.levels))[:, None]
+            sums[conditional.variable] = np.array(list(_calibration(probabilities, indicators)))
+            continue
+        residual_map = conditional.residual_map(own)
+        columns = [design.space.own_features(variables[name])[0] for name in conditional.variables]
+        # From each variable's error given the earlier ones, to its error by itself.
+        mixing = np.linalg.inv(residual_map[:, columns])
+        mixing /= np.linalg.norm(mixing, axis=1)[:, None]
+        number = conditional.setting.stratum
+        members = slice(None) if number is None or stratum is None else stratum == number
+        residuals = mixing @ residual_map @ features[:, members]
+        for name, residual in zip(conditional.variables, residuals, strict=True):
+            sums[name] = sums.get(name, 0) + np.vander(residual, 5, increasing=True).sum(axis=0)
     return sums
 
 
-def row_sums(assembly: Assembly, params: Array) -> dict[str, Array]:
-    """`link_sums` for a model of independent rows, each completed by one draw."""
-    light = assembly.without_rows()
+def row_sums(design: Design, params: Array) -> dict[str, Array]:
+    """`conditional_sums` for a model of independent rows, each completed by one draw."""
+    light = design.without_rows()
 
     def piece(table: Table) -> dict[str, Array]:
         if not len(table):
             return {}
         table = table.take(np.arange(0, len(table), 1 + len(table) // CHECKED_ROWS))
-        expander = light.blocker.expander
+        augmenter = light.augmenter
         drawn = draw_values(light, table, params, np.random.default_rng(0))
-        rows = expander.rows(expander.cells(table, drawn))
-        return link_sums(light, params, rows.features, rows.stratum)
+        rows = augmenter.feature_rows(augmenter.unfilled(table, drawn))
+        return conditional_sums(light, params, rows.features, rows.responses, rows.stratum)
 
-    return assembly.data.tables.total(piece)
-
-
-def missing_shares(assembly: Assembly) -> dict[str, float]:
-    return {code: s.gaps / (s.gaps + s.observed) for code, s in assembly.sources.summaries.items()}
+    return design.data.tables.total(piece)
 
 
-def _calibration(chances: Array, indicators: Array) -> Iterator[Array]:
-    for chance, seen in zip(chances, indicators, strict=True):
+def missing_shares(design: Design) -> dict[str, float]:
+    return {code: s.gaps / (s.gaps + s.observed) for code, s in design.sources.summaries.items()}
+
+
+def _calibration(probabilities: Array, indicators: Array) -> Iterator[Array]:
+    for probability, seen in zip(probabilities, indicators, strict=True):
         bins = np.minimum(
-            stats.rankdata(chance.round(12), "min") * BINS // (len(chance) + 1), BINS - 1
+            stats.rankdata(probability.round(12), "min") * BINS // (len(probability) + 1), BINS - 1
         )
         yield np.array(
-            [np.bincount(bins.astype(int), w, BINS) for w in (seen - chance, chance * (1 - chance))]
+            [
+                np.bincount(bins.astype(int), w, BINS)
+                for w in (seen - probability, probability * (1 - probability))
+            ]
         )
 
 
 def check_table(
-    assembly: Assembly, sums: Mapping[str, Array], gaps: Mapping[str, float]
+    design: Design, sums: Mapping[str, Array], gaps: Mapping[str, float]
 ) -> pd.DataFrame:
     """A row for each modelled covariate. `advice` is empty where there is no concern."""
     rows = {}
-    for variable in covariates_of(assembly):
+    for variable in covariates_of(design):
         own, name, matters = sums[variable.name], variable.name, gaps[variable.code] >= ENOUGH_GAPS
         advice, skewness, kurtosis = "", np.nan, np.nan
         if variable.categorical:
@@ -115,7 +129,9 @@ def check_table(
                 stats.chi2.sf((own[:, 0][used] ** 2 / own[:, 1][used]).sum(), df) if df else np.nan
             )
             if matters and pvalue < 1e-4:
-                advice = f"State a link for C({name}) with squares or interactions, in covariates=."
+                advice = (
+                    f"State a model for C({name}) with squares or interactions, in covariates=."
+                )
         else:
             skewness, kurtosis, pvalue = shape(own)
             if matters and is_far_from_normal(own):
@@ -130,7 +146,7 @@ def give_warnings(table: pd.DataFrame) -> list[str]:
     """Warn of each row of `check_table` that has advice, and return the messages."""
     messages = []
     for name, row in table[table.advice != ""].iterrows():
-        fault = "does not follow its logit link"
+        fault = "does not follow its logit model"
         if row.distribution == "normal":
             fault = (
                 f"is modelled as normal but is far from it (skewness {row.skewness:.1f}, "
@@ -145,14 +161,14 @@ def give_warnings(table: pd.DataFrame) -> list[str]:
 
 
 def shape_warnings(
-    assembly: Assembly, shares: Mapping[str, float], sums: Callable[[], Mapping[str, Array]]
+    design: Design, shares: Mapping[str, float], sums: Callable[[], Mapping[str, Array]]
 ) -> list[str]:
     """Check the continuous covariates after a fit, if their observed values alone give cause."""
-    codes = [v.code for v in covariates_of(assembly) if not v.categorical]
-    shapes = assembly.coverage.shapes
+    codes = [v.code for v in covariates_of(design) if not v.categorical]
+    shapes = design.coverage.shapes
     if not any(shares[c] >= ENOUGH_GAPS and is_far_from_normal(shapes[c]) for c in codes):
         return []
-    table = check_table(assembly, sums(), shares)
+    table = check_table(design, sums(), shares)
     return give_warnings(table[table.distribution == "normal"])
 
 
@@ -161,7 +177,7 @@ def _advice(variable: Variable, skewness: float, kurtosis: float) -> str:
     if skewness > 1 and variable.expression.bare:
         return (
             f"If it is positive, transform it to np.log({name}) in the formula, or keep its scale "
-            f"there and state the link 'np.log({name}) ~ ...' in covariates=."
+            f"there and state the model 'np.log({name}) ~ ...' in covariates=."
         )
     if kurtosis < -1:
         return (

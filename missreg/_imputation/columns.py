@@ -13,7 +13,7 @@ from pandas.api import types
 from missreg._data.column import Column, as_series, plain
 from missreg._data.source import Source
 from missreg._data.table import Table
-from missreg._design.augmentation import Values, is_missing
+from missreg._design.sources import Values, is_missing
 from missreg._formula.expression import Expression
 from missreg._imputation.matching import nearest_donors
 from missreg._spec.variables import Variable

@@ -16,7 +16,7 @@ from itertools import islice
 import numpy as np
 
 from missreg._data.table import Table
-from missreg._design.augmentation import Values, is_missing
+from missreg._design.sources import Values, is_missing
 from missreg._errors import MissregError, require_choice, require_count
 from missreg._imputation import skips
 from missreg._imputation.columns import fill_columns, with_values

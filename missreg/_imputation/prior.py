@@ -22,14 +22,14 @@ from typing import Any
 
 import numpy as np
 
-from missreg._conditionals.chain import Chain, spans
-from missreg._conditionals.links import Collapse, newton_step
+from missreg._conditionals.chain import Chain
+from missreg._conditionals.normal import Normal, VanishingVariance
 from missreg._errors import MissregError
+from missreg._linalg import information_floor, matrix_root, newton_step, spans
 from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings, Solution, maximize
 from missreg._optimize.problem import EMProblem
 from missreg._optimize.progress import Progress
-from missreg._postfit.profile import matrix_root
 from missreg._types import Array
 
 PRIOR_SD = 5.0
@@ -46,7 +46,9 @@ class Prior:
 
     @classmethod
     def of(cls, chain: Chain, start: Array) -> Prior:
-        return cls([span for _, span in (*chain.logits, *chain.outcomes)], start)
+        return cls(
+            [step.span for step in chain.steps if not isinstance(step.conditional, Normal)], start
+        )
 
     @property
     def covered(self) -> Array:
@@ -127,7 +129,7 @@ class Penalised(EMProblem):
         for block, span in zip(blocks, spans(len(block) for block in blocks), strict=True):
             if covered[span].any():
                 reach = PRIOR_SD + np.abs(params - self.prior.centre)[span].max() / 2
-                step[span] = newton_step(block, score[span], 1.0, reach)
+                step[span] = newton_step(block, score[span], information_floor(1.0), reach)
         return step
 
 
@@ -234,7 +236,7 @@ def posterior_of_fit(
         start[span] = prior.centre[span]
     try:
         solution = posterior_mode(problem, prior, start)
-    except Collapse:
+    except VanishingVariance:
         solution = None
     if (
         solution is None

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from missreg._data.table import Table
-from missreg._design.augmentation import Values
+from missreg._design.sources import Values
 from missreg._spec.variables import Variable
 from missreg._types import Array
 

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from missreg._conditionals.families import Censored
-from missreg._conditionals.links import Collapse
+from missreg._conditionals.normal import Normal, VanishingVariance
 from missreg._data.table import Table
-from missreg._design.augmentation import Values
+from missreg._design.design import Design
+from missreg._design.rank import unbounded_error
+from missreg._design.sources import Values
 from missreg._errors import MissregError, warn
-from missreg._estep.assembly import Assembly
-from missreg._estep.plan import SAMPLED, Plan
+from missreg._estep.plan import Accuracy
+from missreg._estep.prepared_rows import PreparedRows
 from missreg._fitting.covariance import Clusters
 from missreg._imputation.columns import with_values
-from missreg._imputation.draws import conditional_moments, draw_values
+from missreg._imputation.draws import conditional_moments, draw_values, imputed_variables
 from missreg._imputation.parameters import bootstrap, gibbs
 from missreg._imputation.prior import (
     ParameterPosterior,
@@ -30,34 +31,28 @@ from missreg._spec.variables import Variable
 from missreg._types import Array
 
 
-def imputed_variables(assembly: Assembly) -> list[Variable]:
-    """A censored response is never imputed: it would need a censoring time as well."""
-    design = assembly.design
-    skipped = design.outcome.variables if isinstance(design.outcome.family, Censored) else []
-    return [variable for variable in design.variables if variable not in skipped]
-
-
-def model_columns(assembly: Assembly) -> list[str]:
+def model_columns(design: Design) -> list[str]:
     """The columns that some conditional reads or models."""
-    expressions = [e for source in assembly.design.sources.all.values() for e in source.expressions]
+    expressions = [e for source in design.sources.all.values() for e in source.expressions]
     return list(dict.fromkeys(name for e in expressions for name in e.columns))
 
 
-def covariate_normals(assembly: Assembly) -> list[slice]:
+def covariate_normals(design: Design) -> list[slice]:
     """Where the normal conditionals other than the response's sit among the parameters."""
-    response = assembly.outcome if assembly.has_response else None
-    return [span for link, span in assembly.chain.normals if link is not response]
+    return [
+        step.span for step in design.steps_beside_response if isinstance(step.conditional, Normal)
+    ]
 
 
 def without_empty_cells(
-    assembly: Assembly, before: Table, completed: Iterable[Table]
+    design: Design, before: Table, completed: Iterable[Table]
 ) -> Iterator[Table]:
     """Leave the response missing in a cell of the design that has none: its mean is unknown."""
-    estimability, warned = assembly.estimability, False
-    (response,) = assembly.design.outcome.variables
+    estimability, warned = design.estimability, False
+    (response,) = design.spec.regression.variables
     for table in completed:
         if not estimability.is_complete:
-            unknown = estimability.components(assembly.coding.matrix(table)).any(axis=1)
+            unknown = estimability.components(design.regression.coding.matrix(table)).any(axis=1)
             rows = np.flatnonzero(unknown & ~before.observed(response.expression.columns))
             for name in response.expression.columns:
                 table = with_values(table, name, rows, before.columns[name].values[rows])
@@ -75,11 +70,15 @@ def without_empty_cells(
 class RowModel:
     """A fitted chain, with the rows to impute. `ImputationModel` describes the methods."""
 
-    assembly: Assembly
+    rows: PreparedRows
     table: Table
     posterior: ParameterPosterior
-    plan: Plan
+    accuracy: Accuracy
     clusters: Clusters | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.rows.design
 
     @property
     def estimate(self) -> Array:
@@ -87,13 +86,13 @@ class RowModel:
 
     @property
     def stages(self) -> Sequence[Sequence[Variable]]:
-        return [imputed_variables(self.assembly)]
+        return [imputed_variables(self.design)]
 
     def observed(self) -> Values:
-        return self.assembly.blocker.expander.values(self.table)
+        return self.design.augmenter.values(self.table)
 
     def predictors(self) -> list[str]:
-        return [name for name in model_columns(self.assembly) if name in self.table.columns]
+        return [name for name in model_columns(self.design) if name in self.table.columns]
 
     def units(self, column: str) -> Array:
         return np.arange(len(self.table))
@@ -103,9 +102,9 @@ class RowModel:
 
     def parameters(self, method: str, rng: np.random.Generator) -> Iterator[Array]:
         if method == "bootstrap":
-            return bootstrap(self.assembly, self.posterior, self.plan, self.clusters, rng)
+            return bootstrap(self.rows, self.posterior, self.accuracy, self.clusters, rng)
         if method == "gibbs":
-            return gibbs(self.assembly, self.posterior, rng)
+            return gibbs(self.design, self.posterior, rng)
         return self.posterior.draws(rng)
 
     def draw(
@@ -116,7 +115,7 @@ class RowModel:
         rng: np.random.Generator,
         shift: Shift | None,
     ) -> Values:
-        return draw_values(self.assembly, self.table, params, rng, shift, values)
+        return draw_values(self.design, self.table, params, rng, shift, values)
 
     def predictive(
         self,
@@ -127,7 +126,7 @@ class RowModel:
         rng: np.random.Generator,
     ) -> Array:
         blanked = self._blanked(variable, values, rows)
-        moments = conditional_moments(self.assembly, self.table.take(rows), params, blanked)
+        moments = conditional_moments(self.design, self.table.take(rows), params, blanked)
         # A GLM's mean fixes its SD, which comes as NaN.
         return np.nan_to_num(moments[variable.code])
 
@@ -135,7 +134,7 @@ class RowModel:
         self, variable: Variable, values: Values, rows: Array, rng: np.random.Generator
     ) -> Array:
         blanked, table = self._blanked(variable, values, rows), self.table.take(rows)
-        return draw_values(self.assembly, table, self.estimate, rng, None, blanked)[variable.code]
+        return draw_values(self.design, table, self.estimate, rng, None, blanked)[variable.code]
 
     @staticmethod
     def _blanked(variable: Variable, values: Values, rows: Array) -> Values:
@@ -143,19 +142,19 @@ class RowModel:
         return {key: own[rows] for key, own in values.items()} | {variable.code: blank}
 
 
-def fit_row_model(assembly: Assembly, progress: Progress) -> RowModel:
+def fit_row_model(rows: PreparedRows, progress: Progress) -> RowModel:
     """Fit a chain that serves only to impute. With the weak prior, separation cannot stall it."""
     # Rows too large to enumerate are sampled: roughly at the start, and then near the mode.
-    is_sampled = assembly.census()[0][SAMPLED] > 0
+    design, is_sampled = rows.design, rows.workload().sampled_rows > 0
     try:
-        params = assembly.start()
-        prior = Prior.of(assembly.chain, params)
-        for plan in [Plan(), Plan(draws=256)] if is_sampled else [Plan()]:
-            problem = assembly.problem(params, plan)
+        params = rows.start()
+        prior = Prior.of(design.chain, params)
+        for accuracy in [Accuracy(), Accuracy(draws=256)] if is_sampled else [Accuracy()]:
+            problem = rows.problem(params, accuracy)
             solution = posterior_mode(problem, prior, params, progress=progress)
             params = solution.point.params
-    except Collapse as collapse:
-        raise assembly.explain(collapse) from None
+    except VanishingVariance as vanished:
+        raise unbounded_error(design.spec, vanished) from None
     if not solution.converged or (observed_information := solution.observed_information) is None:
         raise MissregError(
             "The model of the columns did not converge: too few rows have them all, or one is "
@@ -170,5 +169,5 @@ def fit_row_model(assembly: Assembly, progress: Progress) -> RowModel:
     posterior = ParameterPosterior(
         params, observed_information.covariance(), prior, observed_information.rate, at_boundary
     )
-    posterior = with_bounded_normals(posterior, covariate_normals(assembly))
-    return RowModel(assembly, assembly.data.table, posterior, plan)
+    posterior = with_bounded_normals(posterior, covariate_normals(design))
+    return RowModel(rows, design.data.table, posterior, accuracy)

@@ -19,7 +19,8 @@ from missreg._covariance.joint import Joint
 from missreg._covariance.system import System
 from missreg._data.subjects import group_codes
 from missreg._data.table import Table
-from missreg._design.augmentation import Rows, Values, is_missing
+from missreg._design.augmentation import FeatureRows
+from missreg._design.sources import Values, is_missing
 from missreg._errors import MissregError
 from missreg._imputation.prior import ParameterPosterior
 from missreg._imputation.protocol import Shift
@@ -36,8 +37,8 @@ ErrorLaw = Callable[
 
 def subject_covariates(system: System, features: Array) -> Values:
     """The modelled covariates' values, from features of shape (features, subjects)."""
-    design, found = system.assembly.design, {}
-    for variable in design.variables[:-1]:
+    design, found = system.design, {}
+    for variable in design.spec.covariate_variables:
         own = features[design.space.own_features(variable)]
         if variable.categorical:
             found[variable.code] = np.rint(np.arange(1, len(own) + 1) @ own).astype(int)
@@ -65,13 +66,13 @@ class SubjectModel:
 
     @property
     def stages(self) -> Sequence[Sequence[Variable]]:
-        return [self.system.assembly.design.variables[:-1], [self._response]]
+        return [self.system.design.spec.covariate_variables, [self._response]]
 
     def observed(self) -> Values:
-        return self.system.assembly.blocker.expander.values(self.table)
+        return self.system.design.augmenter.values(self.table)
 
     def predictors(self) -> list[str]:
-        return [name for name in model_columns(self.system.assembly) if name in self.table.columns]
+        return [name for name in model_columns(self.system.design) if name in self.table.columns]
 
     def units(self, column: str) -> Array:
         if column not in self.constant or column in self._response.expression.columns:
@@ -141,7 +142,7 @@ class SubjectModel:
 
     @property
     def _response(self) -> Variable:
-        return self.system.assembly.design.variables[-1]
+        return self.system.design.spec.regression.variable
 
     @property
     def _has_effects(self) -> bool:
@@ -161,7 +162,7 @@ class SubjectModel:
     def _fitted(self) -> Array:
         """Each row's subject as the fit numbered it, or -1 for one that added nothing to it."""
         assert self.subject_columns is not None
-        fitted = group_codes(self.system.assembly.data.table, self.subject_columns)[1]
+        fitted = group_codes(self.system.design.data.table, self.subject_columns)[1]
         number = {label: i for i, label in enumerate(fitted)}
         codes, labels = group_codes(self.table, self.subject_columns)
         return np.array([number.get(label, -1) for label in labels])[codes]
@@ -171,21 +172,23 @@ class SubjectModel:
         """Each row's place among its subject's rows."""
         return pd.Series(self._subject).groupby(self._subject).cumcount().to_numpy()
 
-    def _features(self, values: Values) -> tuple[Array, Rows]:
+    def _features(self, values: Values) -> tuple[Array, FeatureRows]:
         """The numbers of the rows that have every covariate, and their features."""
-        expander = self.system.assembly.blocker.expander
+        augmenter = self.system.design.augmenter
         values = values | {self._response.code: np.zeros(len(self.table))}
         lacking = [is_missing(own).reshape(len(own), -1).any(axis=1) for own in values.values()]
         rows = np.flatnonzero(~np.any(lacking, axis=0))
-        return rows, expander.rows(expander.cells(self.table, values).take(rows), apart=True)
+        return rows, augmenter.feature_rows(
+            augmenter.unfilled(self.table, values).take(rows), apart=True
+        )
 
     def _mean(self, values: Values, params: Array) -> Array:
         """X beta, with NaN where a covariate is missing."""
-        system, assembly = self.system, self.system.assembly
-        coefficients = assembly.chain.scale.to_user(system.as_chain(params))[system.coefficients]
+        system, design = self.system, self.system.design
+        coefficients = design.regression.feature_coefficients(system.design_params(params))
         rows, found = self._features(values)
         mean = np.full(len(self.table), np.nan)
-        mean[rows] = assembly.outcome.design[:, : system.k] @ coefficients @ found.features
+        mean[rows] = coefficients @ found.features
         return mean
 
     # The responses.
@@ -266,7 +269,7 @@ class SubjectModel:
         if variable.levels is not None:
             return special.softmax([at(code) for code in range(len(variable.levels))], axis=0)
         # The log-density is quadratic in a continuous covariate, so three points give it exactly.
-        centre, spread = self.system.assembly.design.space.centre_and_spread(variable)
+        centre, spread = self.system.design.space.centre_and_spread(variable)
         below, middle, above = (at(centre + spread * z) for z in (-1, 0, 1))
         precision = 2 * middle - below - above
         return np.array(
@@ -285,11 +288,13 @@ class SubjectModel:
         features = found.features[:, first]
         stratum = np.zeros(len(first), int) if found.stratum is None else found.stratum[first]
         density = self.system.chain.density(params[: self.system.chain.size])
-        for number, residuals in enumerate(density.residuals):
+        for number, residuals in enumerate(density.residual_maps):
             if len(residuals):
                 members = stratum == number
                 squares = ((residuals @ features[:, members]) ** 2).sum(axis=0)
-                total[subjects[members]] += density.constants[number] - squares / 2
-        for link, coefficients in density.logits:
-            total[subjects] += link.evaluate(coefficients, features)[0]
+                total[subjects[members]] += density.log_constants[number] - squares / 2
+        for step in density.pointwise:
+            response = found.responses[step.conditional.variable].take(first)
+            evaluated = step.conditional.evaluate(params[step.span], features, response)
+            total[subjects] += evaluated.log_density
         return total

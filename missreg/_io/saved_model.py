@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from missreg._conditionals.families import FAMILIES, Censored, Family
-from missreg._design.features import Sources
+from missreg._conditionals.registry import Family
+from missreg._design.sources import Sources
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Parser, Term
 from missreg._formula.resolved import FixedContrast, with_fixed_coding
 from missreg._formula.scope import Scope
 from missreg._io.format1.parsing import Format1Parser
-from missreg._spec.rules import LinkSpec
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
 from missreg._spec.variables import Summaries, Variable
 
 
@@ -41,14 +41,14 @@ class RememberingParser(Parser):
 
 
 def describe_model(
-    parser: RememberingParser, links: Sequence[LinkSpec], summaries: Summaries
+    parser: RememberingParser, spec: ModelSpec, summaries: Summaries
 ) -> dict[str, Any]:
     def expression(own: Expression) -> list[Any]:
         return [own.code, own.label, own.columns, list(own.names)]
 
     def factor(own: Factor) -> list[Any]:
         if own.contrast is not None or own.levels is not None:
-            sources = Sources([LinkSpec([], [(own,)], "spare")], summaries)
+            sources = Sources([], [(own,)], summaries)
             own = with_fixed_coding(own, sources.shape)
         contrast = None if own.contrast is None else [own.contrast.full, own.contrast.reduced]
         return [own.name, expression(own.expression), own.wrapped, contrast, own.levels]
@@ -59,22 +59,25 @@ def describe_model(
     def variables(own: Sequence[Variable]) -> list[Any]:
         return [[expression(v.expression), v.levels, v.gaps, v.origin] for v in own]
 
-    def family(own: Family | None) -> list[str] | None:
-        if own is None:
-            return None
-        return [own.name, own.dist if isinstance(own, Censored) else own.link]
-
     return {
         "sides": [[text, *map(terms, sides)] for text, sides in parser.parsed_sides.items()],
         "variables": [[text, factor(own)] for text, own in parser.parsed_variables.items()],
         "links": [
-            [variables(s.variables), terms(s.terms), s.role, variables(s.cells), family(s.family)]
-            for s in links
+            [
+                variables(s.variables),
+                terms(s.terms),
+                s.role,
+                variables(s.strata),
+                s.family.name,
+                dict(s.family.options),
+                dict(s.columns),
+            ]
+            for s in spec.conditionals
         ],
     }
 
 
-def restore_model(state: dict[str, Any], parser: RememberingParser) -> list[LinkSpec]:
+def restore_model(state: dict[str, Any], parser: RememberingParser) -> ModelSpec:
     """Give the parser its earlier results, and return the conditionals."""
     restored: dict[tuple[str, str], Expression] = {}
 
@@ -92,14 +95,20 @@ def restore_model(state: dict[str, Any], parser: RememberingParser) -> list[Link
     def variables(own: list[Any]) -> list[Variable]:
         return [Variable(expression(*first), *rest) for first, *rest in own]
 
-    def family(name: str, option: str) -> Family:
-        return Censored.of(option) if name == Censored.name else FAMILIES[name](option)
-
     for text, left, right in state["sides"]:
         parser.parsed_sides[text] = (terms(left), terms(right))
     for text, own in state["variables"]:
         parser.parsed_variables[text] = factor(*own)
-    return [
-        LinkSpec(variables(own), terms(used), role, variables(cells), law and family(*law))
-        for own, used, role, cells, law in state["links"]
-    ]
+    return ModelSpec.of(
+        [
+            ConditionalSpec(
+                variables(own),
+                terms(used),
+                Role(role),
+                Family(name, options),
+                variables(strata),
+                columns,
+            )
+            for own, used, role, strata, name, options, columns in state["links"]
+        ]
+    )

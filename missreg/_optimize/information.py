@@ -8,12 +8,12 @@ convergence, and a zero marks a direction that the data do not identify.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy.linalg import block_diag, cho_solve, lapack
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from missreg._linalg import spans
 from missreg._optimize.differences import jacobian
 from missreg._types import Array
 
@@ -36,8 +36,8 @@ class ObservedInformation:
 
     def __init__(self, complete: Sequence[Array], missing: Array, floor: float = 0.0) -> None:
         self._whiteners, self._frozen = zip(*(whiten(b, floor) for b in complete), strict=True)
-        self._spans = _spans([len(block) for block in complete])
-        self._white_spans = _spans([w.shape[1] for w in self._whiteners])
+        self._spans = spans([len(block) for block in complete])
+        self._white_spans = spans([w.shape[1] for w in self._whiteners])
         observed = np.negative(missing, out=missing)
         for block, span in zip(complete, self._spans, strict=True):
             observed[span, span] += block
@@ -105,10 +105,6 @@ class ObservedInformation:
     def _from_white(self, array: Array) -> Array:
         pairs = zip(self._whiteners, self._white_spans, strict=True)
         return np.concatenate([whitener @ array[span] for whitener, span in pairs])
-
-
-def _spans(sizes: list[int]) -> list[slice]:
-    return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
 def whiten(block: Array, floor: float) -> tuple[Array, Array]:

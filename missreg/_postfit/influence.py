@@ -1,35 +1,36 @@
-"""How far each row pulls the coefficients."""
+"""How far each row pulls the coefficients.
+
+Leaving out a row with weight w and score s moves the parameters by about one Newton step, I^-1 w s.
+A row whose variables are all observed is also divided by one minus its leverage, w h x' I^-1 x,
+where h is its information in the linear predictor. That is exact for least squares on complete
+data.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from missreg._estep.assembly import Assembly
-from missreg._estep.conditioning import condition
-from missreg._estep.plan import Plan
+from missreg._design.design import Design
+from missreg._estep.row_posterior import RowPosterior
 from missreg._types import Array
 
 
 @np.errstate(all="ignore")
-def row_influence(assembly: Assembly, params: Array, plan: Plan, covariance: Array) -> Array:
-    """One Newton step from the fit to the fit without each row, of shape (rows, coefficients).
-
-    A row whose covariates are known is also divided by one minus its leverage, which makes the
-    result exact for least squares on complete data.
-    """
-    table, span = assembly.data.table, assembly.coefficients
-    scores, pull = assembly.scores(params, plan), assembly.combinations @ covariance
-    changes = np.zeros((len(table), len(pull)))
-    for block in assembly.row_blocks(params, plan)(table):
-        posterior = condition(block, scores.density)
-        mixture = scores.mixture(posterior)
-        form = scores.forms[0]
-        x = form.directions[np.isin(form.places, np.r_[span])] @ mixture.mean
-        curvature = 1.0 if posterior.tilt is None else posterior.tilt.terms[2]
-        leverage = mixture.average(curvature * np.einsum("kn,kn->n", x, covariance[span, span] @ x))
-        known = table.observed(n for v in assembly.design.variables for n in v.expression.columns)
-        kept = np.maximum(1 - mixture.weight * leverage * known[block.origin], 1e-3)
-        changes[block.origin] = (
-            pull @ mixture.average(scores.of_components(mixture)) * mixture.weight / kept
-        ).T
-    return assembly.estimability.widen(changes)
+def row_influence(design: Design, posterior: RowPosterior, covariance: Array) -> Array:
+    """Of shape (rows, the formula's columns). `covariance` is I^-1."""
+    table, regression, score = design.data.table, design.regression, posterior.score
+    span, by_score = regression.coefficients, design.combinations @ covariance
+    complete = table.observed(n for v in design.spec.variables for n in v.expression.columns)
+    changes = np.zeros((len(table), len(by_score)))
+    for components in posterior.components(table):
+        predictors, nodes = regression.directions @ components.mean, components.posterior.nodes
+        if nodes is not None and nodes.conditional is regression.conditional:
+            information = nodes.terms.information
+        else:  # a normal response, whose log SD follows its coefficients
+            information = np.exp(-2 * design.parameter_map.to_user(score.params)[span.stop])
+        squares = np.einsum("kn,kn->n", predictors, covariance[span, span] @ predictors)
+        leverage = components.row_weight * components.average(information * squares)
+        kept = np.maximum(1 - leverage * complete[components.rows], 1e-3)
+        scores = components.average(score.given_components(components))
+        changes[components.rows] = (by_score @ scores * components.row_weight / kept).T
+    return design.estimability.widen(changes)

@@ -12,28 +12,28 @@ import pandas as pd
 from missreg._data.column import Column, plain
 from missreg._data.table import Table
 from missreg._data.text import to_numbers
+from missreg._design.design import Design
 from missreg._errors import MissregError, listing, nearest
-from missreg._estep.assembly import Assembly
 from missreg._formula.expression import Expression
 from missreg._types import Array
 
 LARGEST_GRID = 1_000_000
 
 
-def covariate_means(assembly: Assembly, features: Array | None) -> dict[str, Array]:
+def covariate_means(design: Design, features: Array | None) -> dict[str, Array]:
     """Where each numeric covariate is held, by expression code.
 
     A column is held at its mean. The observed mean of a modelled variable is biased by its gaps,
     so it is replaced by the mean, or the level shares, in the expected `features`.
     """
-    table, space = assembly.data.table, assembly.design.space
+    table, space = design.data.table, design.space
     rows = table.weights() > 0
     means = {
         Expression.of_column(name).code: np.array([np.nanmean(column.values[rows])])
         for name, column in table.columns.items()
         if column.labels is None
     }
-    for variable in assembly.design.variables[:-1] if features is not None else []:
+    for variable in design.spec.covariate_variables if features is not None else []:
         assert features is not None
         own = features[space.own_features(variable)]
         if variable.categorical:
@@ -45,11 +45,11 @@ def covariate_means(assembly: Assembly, features: Array | None) -> dict[str, Arr
 
 
 def mean_rows(
-    assembly: Assembly, by: Sequence[str], at: Mapping[str, Any], means: Mapping[str, Array]
+    design: Design, by: Sequence[str], at: Mapping[str, Any], means: Mapping[str, Array]
 ) -> tuple[pd.Index, Array]:
     """The cells of `by`, and for each the weights that turn the coefficients into its mean."""
-    data, variables = assembly.data, assembly.sources.variables
-    factors = assembly.specs[assembly.position].factors
+    data, variables = design.data, design.sources.variables
+    factors = design.spec.regression.factors
     names = list(dict.fromkeys(name for factor in factors for name in factor.expression.columns))
     for name in [*by, *at]:
         if name not in names:
@@ -98,10 +98,10 @@ def mean_rows(
         and not {*by, *at} & {*variable.expression.columns}
         if not any(data.column_summary(name).labelled for name in variable.expression.columns)
     }
-    design = assembly.coding.matrix(table, held)
+    matrix = design.regression.coding.matrix(table, held)
     cells = prod(shape[: len(by)])
     weights = weights.reshape(cells, -1)
-    rows = np.einsum("cg,cgk->ck", weights, design.reshape(cells, weights.shape[1], -1))
+    rows = np.einsum("cg,cgk->ck", weights, matrix.reshape(cells, weights.shape[1], -1))
     levels_by = [axes[name][0] for name in by]
     index = (
         pd.MultiIndex.from_product(levels_by, names=by)

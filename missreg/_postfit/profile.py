@@ -10,20 +10,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from missreg._design.estimability import Estimability
+from missreg._linalg import matrix_root
 from missreg._types import Array
 
 Objective = Callable[[Array], tuple[float, Array]]  # the log-likelihood and its gradient
-
-
-def matrix_root(covariance: Array) -> Array:
-    """H with H H' equal to a positive semidefinite matrix."""
-    if np.isnan(covariance).any():
-        return covariance[:, :1] * np.nan
-    scale = np.sqrt(np.diag(covariance))
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    keep = values > 1e-15 * values.max()
-    return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
 
 
 def profile_limits(

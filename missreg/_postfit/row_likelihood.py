@@ -10,42 +10,36 @@ import numpy as np
 import pandas as pd
 
 from missreg._data.table import Table
-from missreg._design.augmentation import is_missing
-from missreg._estep.assembly import Assembly
-from missreg._estep.conditioning import condition, normalise
-from missreg._estep.plan import EXACT, Plan
-from missreg._types import Array
+from missreg._design.design import Design
+from missreg._design.sources import is_missing
+from missreg._estep.plan import Route
+from missreg._estep.row_posterior import RowPosterior
 
 
-def row_log_likelihoods(assembly: Assembly, params: Array, plan: Plan, llf: float) -> pd.Series:
+def row_log_likelihoods(design: Design, posterior: RowPosterior, llf: float) -> pd.Series:
     """The share of each row that has a positive weight, on the rows' index.
 
     Rows that need quadrature nodes or Monte Carlo draws get new ones here, so their total differs
     from the fit's by the error of integration. That difference is spread over those rows alone, in
     proportion to their weights, which makes the shares add up to the fit's `llf`.
     """
-    density = assembly.chain.density(params, plan.order)
-    blocks, blocker = assembly.row_blocks(params, plan), assembly.blocker
-    log_spreads = assembly.log_spreads
+    log_spreads = design.log_spreads
 
     def piece(table: Table) -> list[pd.DataFrame]:
         if not len(table):
             return []
         log_density = np.zeros(len(table))  # stays zero if nothing modelled is observed
         with np.errstate(all="ignore"):
-            for block in blocks(table):
-                own = condition(block, density).log_density
-                if block.owner is not None:
-                    own = normalise(own, block.owner)[1]
-                log_density[block.origin] = own
-        cells, kind, _ = blocker.sort(table, plan.forced)
+            for components in posterior.components(table):
+                log_density[components.rows] = components.posterior.row_llf
+        rows, route, _ = posterior.plan.route(table, posterior.accuracy.sample_all)
         for code, log_spread in log_spreads.items():
-            log_density[~is_missing(cells.values[code])] -= log_spread
+            log_density[~is_missing(rows.values[code])] -= log_spread
         weight = table.weights()
-        columns = {"share": weight * log_density, "approximated": weight * (kind > EXACT)}
+        columns = {"share": weight * log_density, "approximated": weight * (route > Route.EXACT)}
         return [pd.DataFrame(columns, table.index)[weight > 0]]
 
-    rows = pd.concat(assembly.data.tables.total(piece))
+    rows = pd.concat(design.data.tables.total(piece))
     shares, approximated = rows["share"].to_numpy(), rows["approximated"].to_numpy()
     if approximated.any():
         shares = shares + (llf - shares.sum()) * approximated / approximated.sum()

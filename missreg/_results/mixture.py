@@ -97,12 +97,16 @@ class MixtureResults(PlainResults):
                 np.column_stack([table.columns[n].values for n in names]),
                 table.index,
             )
-        assembly, response = (
-            self._model._assembly,
+        design, response = (
+            self._model._design,
             self._model._statement.formula.response.expression,
         )
-        table = assembly.data.read_new(Source(exog), [*covariate_expressions(assembly), response])
-        return assembly.coding.matrix(table), response.evaluate(table).values[:, None], table.index
+        table = design.data.read_new(Source(exog), [*covariate_expressions(design), response])
+        return (
+            design.regression.coding.matrix(table),
+            response.evaluate(table).values[:, None],
+            table.index,
+        )
 
     def _extra_tables(self) -> list[TextTable]:
         if len(self.selection) == 1:

@@ -40,7 +40,7 @@ class OutcomeResults(Results):
         pandas.Series
         """
         moments, index = self._moments(exog, False, offset, exposure, which)
-        return pd.Series(moments.mean, index)
+        return pd.Series(moments.mean[0], index)
 
     def get_prediction(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from missreg._conditionals.families import apply_link, inverse_link
+from missreg._conditionals.links import LINKS
 from missreg._postfit.prediction import Moments
 from missreg._results.estimates import quantile
 from missreg._types import Array
@@ -25,8 +25,8 @@ class MeanPrediction:
     def __init__(
         self, moments: Moments, index: pd.Index, df: Array | None, link: str = "identity"
     ) -> None:
-        self.predicted_mean = pd.Series(moments.mean, index)
-        self.se_mean = pd.Series(np.sqrt(moments.mean_variance), index)
+        self.predicted_mean = pd.Series(moments.mean[0], index)
+        self.se_mean = pd.Series(np.sqrt(moments.mean_variance[0]), index)
         self._df, self._link = df, link
 
     def conf_int(self, *, alpha: float = 0.05) -> Array:
@@ -68,11 +68,11 @@ class MeanPrediction:
 
     def _interval(self, errors: pd.Series, alpha: float) -> Array:
         with np.errstate(all="ignore"):
-            centre = apply_link(self._link, self.predicted_mean.to_numpy())
+            centre = LINKS[self._link](self.predicted_mean.to_numpy())
             half = (
-                quantile(alpha, self._df) * errors.to_numpy() / inverse_link(self._link, centre)[1]
+                quantile(alpha, self._df) * errors.to_numpy() / LINKS[self._link].inverse(centre)[1]
             )
-            return inverse_link(self._link, np.column_stack([centre - half, centre + half]))[0]
+            return LINKS[self._link].inverse(np.column_stack([centre - half, centre + half]))[0]
 
 
 class Prediction(MeanPrediction):
@@ -86,7 +86,7 @@ class Prediction(MeanPrediction):
 
     def __init__(self, moments: Moments, index: pd.Index, df: Array | None) -> None:
         super().__init__(moments, index, df)
-        self.se_obs = pd.Series(np.sqrt(moments.mean_variance + moments.variance), index)
+        self.se_obs = pd.Series(np.sqrt(moments.mean_variance + moments.variance)[0], index)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Intervals for the mean, or for a new response.

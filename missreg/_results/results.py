@@ -38,7 +38,7 @@ class Engine(Protocol):
 
     def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]: ...
 
-    def design(self, data: Any) -> Array: ...
+    def design_matrix(self, data: Any) -> Array: ...
 
     def response(self) -> Array: ...
 
@@ -149,7 +149,7 @@ class Results(MissingDataMethods, Keepable):
             On the index of the rows.
         """
         moments, index = self._engine.predict(exog, errors=False)
-        return pd.Series(moments.mean, index)
+        return pd.Series(moments.mean[0], index)
 
     def get_prediction(self, exog: Any = None) -> MeanPrediction:
         """Predictions with standard errors and intervals.
@@ -287,7 +287,7 @@ class Results(MissingDataMethods, Keepable):
         if (by_coefficient := self._df()) is None:
             return None
         # A row with gaps has no single contrast, so it takes the most cautious coefficient's.
-        rows = self._engine.design(exog)
+        rows = self._engine.design_matrix(exog)
         known, df = np.isfinite(rows).all(axis=1) & rows.any(axis=1), np.empty(len(rows))
         df[:] = np.fmin.reduce(by_coefficient)
         df[known] = self._df(rows[known])

@@ -1,15 +1,16 @@
-"""The order of the links and the predictors of each. docs/covariates.md states the rules."""
+"""The order of the conditionals, and their predictors. docs/covariates.md states the rules."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations, groupby
 
-from missreg._conditionals.families import Family
+from missreg._conditionals.registry import CATEGORICAL, NORMAL
 from missreg._errors import MissregError
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
 from missreg._spec.variables import (
     Statement,
     Summaries,
@@ -18,68 +19,50 @@ from missreg._spec.variables import (
     check_distinct,
     column_summary,
     covariate_variables,
-    real_variable,
 )
 
-
-@dataclass(frozen=True)
-class LinkSpec:
-    """One categorical, or some jointly normal reals, regressed on `terms`."""
-
-    variables: list[Variable]
-    terms: list[Term]
-    role: str  # "inferred", "stated", "response" or "auxiliary"
-    cells: Sequence[Variable] = ()  # the link has parameters of its own in each of their cells
-    family: Family | None = None  # of a response that is not normal
-
-    @property
-    def factors(self) -> list[Factor]:
-        return [factor for term in self.terms for factor in term]
+INTERCEPT: Term = ()
 
 
-def infer_links(
+def infer_model(
     statement: Statement,
     summaries: Summaries,
-    outcome: LinkSpec | None = None,
-    extra: Sequence[Term] = (),
+    response: ConditionalSpec,
     given: Sequence[Term] = (),
-) -> list[LinkSpec]:
-    """The whole chain: covariates, then the response, then auxiliaries with any `extra` terms.
+    response_details: Sequence[Term] = (),
+) -> ModelSpec:
+    """The whole chain around the response's conditional.
 
     `given` are complete quantities in the response's predictor that are not among its terms.
+    `response_details` say more about the response, as whether it was censored does.
     """
-    formula = statement.formula
-    if outcome is None:
-        outcome = LinkSpec(
-            [real_variable(formula.response, summaries, "response")], formula.terms, "response"
-        )
-    (response,) = outcome.variables
-    auxiliary = [auxiliary_variable(factor, summaries) for factor in statement.auxiliary]
-    check_distinct(response, auxiliary, statement.covariate_factors)
-    if auxiliary and outcome.family is not None and response.gaps and not response.categorical:
+    auxiliaries = [auxiliary_variable(factor, summaries) for factor in statement.auxiliary]
+    variable = response.variable
+    check_distinct(variable, auxiliaries, statement.covariate_factors)
+    if auxiliaries and variable.gaps and not (response.is_normal or variable.categorical):
         raise MissregError(
-            f"Auxiliaries are regressed on the response, and a missing {response.name!r} cannot be "
-            f"summed out of that under the {outcome.family.description} model. Leave out the rows "
+            f"Auxiliaries are regressed on the response, and a missing {variable.name!r} cannot be "
+            f"summed out of that under the {response.family.name} model. Leave out the rows "
             "without a response, by subset=, or the auxiliaries."
         )
-    links = [
-        replace(link, terms=[*link.terms, *given]) if link.role == "inferred" else link
-        for link in covariate_links(statement, summaries)
+    covariates = [
+        replace(each, terms=[*each.terms, *given]) if each.role == Role.INFERRED else each
+        for each in covariate_conditionals(statement, summaries)
     ]
-    links.append(outcome)
-    terms = [(), *formula.terms, *given, response.main_effect, *extra]
-    for categorical, run in groupby(auxiliary, lambda variable: variable.categorical):
-        for group in [[variable] for variable in run] if categorical else [list(run)]:
-            links.append(LinkSpec(group, terms, "auxiliary"))
-            terms = terms + [variable.main_effect for variable in group]
-    return links
+    terms = [INTERCEPT, *response.terms, *given, variable.main_effect, *response_details]
+    later = []
+    for categorical, run in groupby(auxiliaries, lambda auxiliary: auxiliary.categorical):
+        for group in [[auxiliary] for auxiliary in run] if categorical else [list(run)]:
+            later.append(_conditional(group, terms, Role.AUXILIARY))
+            terms = terms + [auxiliary.main_effect for auxiliary in group]
+    return ModelSpec(covariates, response, later)
 
 
-def covariate_links(statement: Statement, summaries: Summaries) -> list[LinkSpec]:
+def covariate_conditionals(statement: Statement, summaries: Summaries) -> list[ConditionalSpec]:
     variables = covariate_variables(statement, summaries)
     if statement.mode == "auto":
-        return _conditional_links(statement, variables, summaries)
-    return _location_links(variables, cellwise=statement.mode == "cellwise")
+        return _sequential_model(statement, variables, summaries)
+    return _general_location_model(variables, cellwise=statement.mode == "cellwise")
 
 
 def parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Variable]:
@@ -90,65 +73,75 @@ def parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Va
     return [v for v in variables if v.expression in expressions or v.column in columns]
 
 
-def _location_links(variables: list[Variable], cellwise: bool) -> list[LinkSpec]:
-    """The general location model: a saturated multinomial, then normals in each cell."""
+def _conditional(variables: list[Variable], terms: Sequence[Term], role: Role) -> ConditionalSpec:
+    """Of one categorical variable, or of some continuous ones."""
+    family = CATEGORICAL if variables[0].categorical else NORMAL
+    return ConditionalSpec(variables, terms, role, family)
+
+
+def _general_location_model(variables: list[Variable], cellwise: bool) -> list[ConditionalSpec]:
+    """A saturated multinomial, then normals with a mean, or a whole law, in each cell."""
+
+    def saturated(categoricals: list[Variable]) -> list[Term]:
+        factors = [variable.main_effect[0] for variable in categoricals]
+        return [term for size in range(len(factors) + 1) for term in combinations(factors, size)]
+
     categoricals = [variable for variable in variables if variable.categorical]
-    reals = [variable for variable in variables if not variable.categorical]
-    links = [
-        LinkSpec([variable], _all_interactions(categoricals[:i]), "inferred")
+    continuous = [variable for variable in variables if not variable.categorical]
+    chain = [
+        _conditional([variable], saturated(categoricals[:i]), Role.INFERRED)
         for i, variable in enumerate(categoricals)
     ]
-    if reals and cellwise:
-        links.append(LinkSpec(reals, [()], "inferred", cells=categoricals))
-    elif reals:
-        links.append(LinkSpec(reals, _all_interactions(categoricals), "inferred"))
-    return links
+    if continuous and cellwise:
+        within_cells = _conditional(continuous, [INTERCEPT], Role.INFERRED)
+        chain.append(replace(within_cells, strata=categoricals))
+    elif continuous:
+        chain.append(_conditional(continuous, saturated(categoricals), Role.INFERRED))
+    return chain
 
 
-def _all_interactions(variables: list[Variable]) -> list[Term]:
-    factors = [variable.main_effect[0] for variable in variables]
-    return [term for size in range(len(factors) + 1) for term in combinations(factors, size)]
-
-
-def _conditional_links(
+def _sequential_model(
     statement: Statement, variables: list[Variable], summaries: Summaries
-) -> list[LinkSpec]:
+) -> list[ConditionalSpec]:
+    """The stated conditionals in their order, with each inferred one before its first use."""
     given = _complete_terms(statement.formula.terms, summaries)
-    listed = {link.response.expression for link in statement.stated}
+    listed = {formula.response.expression for formula in statement.stated}
     waiting = [variable for variable in variables if variable.expression not in listed]
-    links: list[LinkSpec] = []
+    chain: list[ConditionalSpec] = []
     placed: list[Variable] = []
 
     def infer(group: list[Variable]) -> None:
         terms = [term for term in given if set(parents(term, variables)) <= set(placed)]
-        # A logit on an incomplete real has no closed-form E-step, so none is ever inferred.
+        # A logit on an incomplete continuous variable needs quadrature, so none is ever inferred.
         earlier = [v for v in placed if v.gaps and (v.categorical or not group[0].categorical)]
-        links.append(LinkSpec(group, [(), *terms, *(v.main_effect for v in earlier)], "inferred"))
+        terms += [variable.main_effect for variable in earlier]
+        chain.append(_conditional(group, [INTERCEPT, *terms], Role.INFERRED))
         placed.extend(group)
         waiting[:] = [variable for variable in waiting if variable not in group]
 
     def infer_in_order(wanted: list[Variable]) -> None:
-        reals = [variable for variable in wanted if not variable.categorical]
+        continuous = [variable for variable in wanted if not variable.categorical]
         for variable in list(waiting):
-            if variable.categorical and (reals or variable in wanted):
+            if variable.categorical and (continuous or variable in wanted):
                 infer([variable])
-        if reals:
-            infer(reals)
+        if continuous:
+            infer(continuous)
 
-    for link in statement.stated:
-        (variable,) = (v for v in variables if v.expression == link.response.expression)
-        needs = parents(link.predictors, variables)
-        for other in needs:
+    for formula in statement.stated:
+        (variable,) = (v for v in variables if v.expression == formula.response.expression)
+        needed = parents(formula.predictors, variables)
+        for other in needed:
             if other not in placed and other not in waiting:
                 raise MissregError(
-                    f"The link {link.text!r} uses {other.name!r}, whose own link does not come "
-                    "before it. Order covariates= so that each variable follows its predictors."
+                    f"The model {formula.text!r} uses {other.name!r}, whose own model does not "
+                    "come before it. Order covariates= so that each variable follows its "
+                    "predictors."
                 )
-        infer_in_order([other for other in waiting if other in needs])
-        links.append(LinkSpec([variable], link.terms, "stated"))
+        infer_in_order([other for other in waiting if other in needed])
+        chain.append(_conditional([variable], formula.terms, Role.STATED))
         placed.append(variable)
     infer_in_order(list(waiting))
-    return links
+    return chain
 
 
 def _complete_terms(terms: list[Term], summaries: Summaries) -> list[Term]:

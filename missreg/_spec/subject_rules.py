@@ -1,36 +1,39 @@
-"""The chain of a model with subjects: its covariate links have one row per subject."""
+"""The chain of a model with subjects: its covariates' conditionals have one row per subject."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from missreg._conditionals.registry import NORMAL
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
-from missreg._spec.rules import LinkSpec, covariate_links
+from missreg._spec.model import ConditionalSpec, ModelSpec, Role
+from missreg._spec.rules import covariate_conditionals
+from missreg._spec.subjects import SubjectSpec
 from missreg._spec.variables import (
     Statement,
     Summaries,
     check_distinct,
     column_summary,
-    real_variable,
+    continuous_variable,
 )
 
 
-def subject_links(
-    statement: Statement, summaries: Summaries, constant: Collection[str], means: Sequence[Factor]
-) -> list[LinkSpec]:
-    """The usual rules, applied to the formula's part in the `constant` columns and the `means`."""
-    formula = statement.formula
+def infer_subject_model(
+    statement: Statement, summaries: Summaries, subjects: SubjectSpec
+) -> ModelSpec:
+    """The usual rules, applied to the formula's part in the subjects' own columns and means."""
+    formula, constant = statement.formula, subjects.constant
     # The rows without a response are gone by now.
-    response = replace(real_variable(formula.response, summaries, "response"), gaps=0)
+    response = replace(continuous_variable(formula.response, summaries, "response"), gaps=0)
     check_distinct(response, [], statement.covariate_factors)
-    for link in statement.stated:
-        if varying := _columns(tuple(link.factors)).difference(constant):
+    for stated in statement.stated:
+        if varying := _columns(tuple(stated.factors)).difference(constant):
             raise MissregError(
-                f"The link {link.text!r} has one row per subject, but {listing(sorted(varying))} "
-                "varies within subjects. Take it out of the link."
+                f"The model {stated.text!r} has one row per subject, but "
+                f"{listing(sorted(varying))} "
+                "varies within subjects. Take it out of that model."
             )
 
     terms = [term for term in formula.terms if _columns(term).issubset(constant)]
@@ -42,9 +45,10 @@ def subject_links(
             ]
             parts = [Factor(name, Expression.of_column(name)) for name in own]
         terms = terms + [(part,) for part in parts if (part,) not in terms]
-    terms += [(mean,) for mean in means]
+    terms += [(factor,) for mean in subjects.means for factor in mean.factors]
     reduced = replace(statement, formula=replace(formula, terms=terms))
-    return [*covariate_links(reduced, summaries), LinkSpec([response], formula.terms, "response")]
+    regression = ConditionalSpec([response], formula.terms, Role.RESPONSE, NORMAL)
+    return ModelSpec(covariate_conditionals(reduced, summaries), regression, subjects=subjects)
 
 
 def _is_id(name: str, summaries: Summaries) -> bool:

@@ -46,6 +46,11 @@ class Variable:
         return self.levels is not None
 
     @property
+    def level_count(self) -> int:
+        assert self.levels is not None
+        return len(self.levels)
+
+    @property
     def main_effect(self) -> Term:
         return (Factor(self.name, self.expression, wrapped=self.categorical),)
 
@@ -158,12 +163,12 @@ def _whole_column(
 def auxiliary_variable(factor: Factor, summaries: Summaries) -> Variable:
     summary = summaries[factor.expression.code]
     if not (factor.wrapped or summary.looks_categorical):
-        return real_variable(factor, summaries, "auxiliary")
+        return continuous_variable(factor, summaries, "auxiliary")
     levels = levels_of(factor.expression, summaries, _limits.MODELLED_LEVELS)
     return Variable(factor.expression, levels, summary.gaps)
 
 
-def real_variable(factor: Factor, summaries: Summaries, role: str) -> Variable:
+def continuous_variable(factor: Factor, summaries: Summaries, role: str) -> Variable:
     """A response or auxiliary, which must be one number per row."""
     summary = summaries[factor.expression.code]
     if factor.wrapped or summary.labelled or summary.width > 1:

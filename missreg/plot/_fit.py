@@ -17,7 +17,7 @@ from missreg.plot._canvas import GREY, MISSING, OBSERVED, SERIES, label, one_pan
 
 def _kinds(results: Results) -> list[tuple[Any, str, str]]:
     """The rows that have all their covariates, and the others."""
-    known = np.isfinite(results._engine.design(None)).all(axis=1)
+    known = np.isfinite(results._engine.design_matrix(None)).all(axis=1)
     return [(known, OBSERVED, "covariates observed"), (~known, MISSING, "a covariate missing")]
 
 
@@ -56,7 +56,7 @@ def qq(results: Results, *, ax: Any = None) -> Any:
     matplotlib.figure.Figure
     """
     moments = results._engine.predict(None, errors=True)[0]
-    scaled = (results._engine.response() - moments.mean) / np.sqrt(moments.variance)
+    scaled = (results._engine.response() - moments.mean[0]) / np.sqrt(moments.variance[0])
     if not (seen := np.isfinite(scaled)).any():
         raise MissregError("A normal Q-Q plot needs a model with a normal, uncensored response.")
     expected = np.full(len(scaled), np.nan)

@@ -10,9 +10,10 @@ from typing import Any
 
 from missreg._data.column import plain
 from missreg._formula.coding import Shape
-from missreg._formula.expression import Expression, column_read
+from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
 from missreg._formula.resolved import term_codes, with_fixed_coding
+from missreg._formula.syntax import column_read
 from missreg._spec.variables import Summaries
 
 _LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s])"

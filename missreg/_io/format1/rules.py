@@ -7,18 +7,29 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations, groupby
 
+from missreg._conditionals.registry import Family
 from missreg._data.summary import ColumnSummary
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
-from missreg._spec.rules import LinkSpec
+from missreg._spec.model import ConditionalSpec, Role
 from missreg._spec.variables import Statement, Summaries, Variable, column_summary
 
 INTERCEPT: Term = ()
 
 
+def conditional(
+    variables: list[Variable], terms: Sequence[Term], role: Role, strata: Sequence[Variable] = ()
+) -> ConditionalSpec:
+    family = Family("categorical" if variables[0].categorical else "normal")
+    return ConditionalSpec(variables, terms, role, family, strata)
+
+
 def row_chain(
-    statement: Statement, summaries: Summaries, response: LinkSpec, extra: Sequence[Term] = ()
-) -> list[LinkSpec]:
+    statement: Statement,
+    summaries: Summaries,
+    response: ConditionalSpec,
+    extra: Sequence[Term] = (),
+) -> list[ConditionalSpec]:
     """Covariates, then the response, then auxiliaries with any `extra` terms."""
     auxiliaries = []
     for factor in statement.auxiliary:
@@ -30,14 +41,14 @@ def row_chain(
     terms = [INTERCEPT, *response.terms, response.variables[0].main_effect, *extra]
     for categorical, run in groupby(auxiliaries, lambda variable: variable.categorical):
         for group in [[variable] for variable in run] if categorical else [list(run)]:
-            chain.append(LinkSpec(group, terms, "auxiliary"))
+            chain.append(conditional(group, terms, Role.AUXILIARY))
             terms = terms + [variable.main_effect for variable in group]
     return chain
 
 
 def subject_chain(
     statement: Statement, summaries: Summaries, constant: Collection[str]
-) -> list[LinkSpec]:
+) -> list[ConditionalSpec]:
     """The same rules, applied to the formula's part in the columns that are `constant`."""
     formula = statement.formula
     terms = [term for term in formula.terms if _columns(term).issubset(constant)]
@@ -50,7 +61,10 @@ def subject_chain(
                 terms.append(part)
     reduced = replace(statement, formula=replace(formula, terms=terms))
     response = Variable(formula.response.expression, None, 0)
-    return [*_covariate_chain(reduced, summaries), LinkSpec([response], formula.terms, "response")]
+    return [
+        *_covariate_chain(reduced, summaries),
+        conditional([response], formula.terms, Role.RESPONSE),
+    ]
 
 
 def _looks_categorical(summary: ColumnSummary) -> bool:
@@ -123,7 +137,7 @@ def _parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[V
     return [v for v in variables if v.expression in expressions or v.column in columns]
 
 
-def _covariate_chain(statement: Statement, summaries: Summaries) -> list[LinkSpec]:
+def _covariate_chain(statement: Statement, summaries: Summaries) -> list[ConditionalSpec]:
     variables = _modelled_covariates(statement, summaries)
     if statement.mode != "auto":
         return _location_chain(variables, cellwise=statement.mode == "cellwise")
@@ -131,14 +145,14 @@ def _covariate_chain(statement: Statement, summaries: Summaries) -> list[LinkSpe
     given = _complete_terms(statement.formula.terms, summaries)
     listed = {formula.response.expression for formula in statement.stated}
     waiting = [variable for variable in variables if variable.expression not in listed]
-    chain: list[LinkSpec] = []
+    chain: list[ConditionalSpec] = []
     placed: list[Variable] = []
 
     def infer(group: list[Variable]) -> None:
         terms = [term for term in given if set(_parents(term, variables)) <= set(placed)]
         earlier = [v for v in placed if v.gaps and (v.categorical or not group[0].categorical)]
         terms += [variable.main_effect for variable in earlier]
-        chain.append(LinkSpec(group, [INTERCEPT, *terms], "inferred"))
+        chain.append(conditional(group, [INTERCEPT, *terms], Role.INFERRED))
         placed.extend(group)
         waiting[:] = [variable for variable in waiting if variable not in group]
 
@@ -154,13 +168,13 @@ def _covariate_chain(statement: Statement, summaries: Summaries) -> list[LinkSpe
         (variable,) = (v for v in variables if v.expression == formula.response.expression)
         needed = _parents(formula.predictors, variables)
         infer_in_order([other for other in waiting if other in needed])
-        chain.append(LinkSpec([variable], formula.terms, "stated"))
+        chain.append(conditional([variable], formula.terms, Role.STATED))
         placed.append(variable)
     infer_in_order(list(waiting))
     return chain
 
 
-def _location_chain(variables: list[Variable], cellwise: bool) -> list[LinkSpec]:
+def _location_chain(variables: list[Variable], cellwise: bool) -> list[ConditionalSpec]:
     def saturated(categoricals: list[Variable]) -> list[Term]:
         factors = [variable.main_effect[0] for variable in categoricals]
         return [term for size in range(len(factors) + 1) for term in combinations(factors, size)]
@@ -168,13 +182,13 @@ def _location_chain(variables: list[Variable], cellwise: bool) -> list[LinkSpec]
     categoricals = [variable for variable in variables if variable.categorical]
     continuous = [variable for variable in variables if not variable.categorical]
     chain = [
-        LinkSpec([variable], saturated(categoricals[:i]), "inferred")
+        conditional([variable], saturated(categoricals[:i]), Role.INFERRED)
         for i, variable in enumerate(categoricals)
     ]
     if continuous and cellwise:
-        chain.append(LinkSpec(continuous, [INTERCEPT], "inferred", cells=categoricals))
+        chain.append(conditional(continuous, [INTERCEPT], Role.INFERRED, strata=categoricals))
     elif continuous:
-        chain.append(LinkSpec(continuous, saturated(categoricals), "inferred"))
+        chain.append(conditional(continuous, saturated(categoricals), Role.INFERRED))
     return chain
 
 

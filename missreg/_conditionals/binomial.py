@@ -1,0 +1,69 @@
+"""A variable with two levels: P(y = 1) = F(eta), where F is the inverse of the link."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from missreg._conditionals.base import Response, Support
+from missreg._conditionals.links import LOG_ROOT_TWO_PI
+from missreg._conditionals.single_index import IndexTerms, SingleIndex, Start
+from missreg._data.checks import require_values
+from missreg._errors import MissregError, listing
+from missreg._types import Array
+
+
+class Binomial(SingleIndex):
+    name = "Binomial"
+    support = Support.FINITE
+    links = ("logit", "probit", "cloglog")
+
+    @classmethod
+    def check_support(cls, name: str, values: Array, levels: Sequence[Any] | None) -> None:
+        rule = "a Binomial response is 0 or 1, or has two labels"
+        require_values(name, values, np.isin(values, [0, 1]), rule)
+        if levels is None or len(levels) > 2:
+            found = "many" if levels is None else listing(levels)
+            raise MissregError(
+                f"A Binomial response has two levels, but {name!r} has {found}. Merge them into "
+                "two, or mark a gap with na_values=."
+            )
+
+    def initial(self) -> Start:
+        return Start(float(self.link(np.array(0.5))))
+
+    def terms(self, eta: Array, response: Response, nuisance: Array) -> IndexTerms:
+        if self.link_name == "cloglog":
+            return _complementary_log_log(eta, response.values == 1)
+        # F is symmetric, so the probability of what was observed is F(z).
+        sign = 2 * response.values - 1
+        z = sign * eta
+        if self.link_name == "logit":
+            odds = np.exp(-np.abs(z))  # of the less likely level, so that it cannot overflow
+            other_level = np.where(z > 0, odds, 1.0) / (1 + odds)
+            log_probability = np.minimum(z, 0) - np.log1p(odds)
+            return IndexTerms(log_probability, sign * other_level, odds / (1 + odds) ** 2)
+        log_probability = special.log_ndtr(z)
+        mills_ratio = np.exp(-0.5 * z**2 - LOG_ROOT_TWO_PI - log_probability)
+        return IndexTerms(log_probability, sign * mills_ratio, mills_ratio * (mills_ratio + z))
+
+    def open_side(self, response: Response) -> Array:
+        return np.nan_to_num(2 * response.values - 1)
+
+    def shoulder(self, response: Response, nuisance: Array) -> tuple[Array, float]:
+        # A missing y has it too, since its predicted probability bends in the same place.
+        return np.zeros(len(response.values)), 1.0
+
+
+def _complementary_log_log(eta: Array, event: Array) -> IndexTerms:
+    """With h = exp(eta), no event has probability exp(-h)."""
+    hazard = np.exp(np.clip(eta, -700, 300))
+    event_score = hazard / np.expm1(hazard)
+    return IndexTerms(
+        np.where(event, np.log(-np.expm1(-hazard)), -hazard),
+        np.where(event, event_score, -hazard),
+        np.where(event, event_score * (event_score + hazard - 1), hazard),
+    )

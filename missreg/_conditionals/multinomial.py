@@ -1,0 +1,122 @@
+"""A variable with L unordered levels, by a multinomial logit against the first:
+
+    log P(y = j) / P(y = 0) = x' beta_j,    j = 1, ..., L - 1.
+
+With p the probabilities of those levels and d their indicators, a row's score is (d - p) times x,
+and its information is (diag(p) - p p') times x x'. The parameters are beta_1, beta_2, and so on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from missreg._conditionals.base import (
+    Conditional,
+    Derivatives,
+    Equation,
+    Evaluated,
+    Expectations,
+    Quantities,
+    Response,
+    Setting,
+    Support,
+)
+from missreg._linalg import invert_upper, orthonormal
+from missreg._types import Array
+
+
+class Multinomial(Conditional):
+    name = "categorical"
+    support = Support.FINITE
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self.basis, self.triangle = orthonormal(setting.matrix[: self.width])
+        self._later_levels = np.arange(1.0, len(self.levels))[:, None]
+        self.size = len(self._later_levels) * len(self.predictors)
+
+    @property
+    def description(self) -> str:
+        count = len(self.levels)
+        law = "Bernoulli" if count == 2 else f"multinomial, {count} levels"
+        return law if self.predictors == ["Intercept"] else f"{law} (logit)"
+
+    @cached_property
+    def equations(self) -> list[Equation]:
+        labels = [f"{level}: {name}" for level in self.levels[1:] for name in self.predictors]
+        matrix = np.kron(np.eye(len(self._later_levels)), invert_upper(self.triangle))
+        return [Equation(self.variable, labels, matrix, np.zeros(self.size))]
+
+    def evaluate(self, params: Array, features: Array, response: Response) -> Evaluated:
+        """The fitted values are p, of shape (L - 1, n)."""
+        coefficients = params.reshape(len(self._later_levels), -1) @ self.basis.T
+        log_odds = coefficients @ features[: self.width]
+        observed = np.einsum("ln,ln->n", log_odds, self._indicators(response))
+        largest = log_odds.max(axis=0, initial=0.0)  # taken out, so that nothing overflows
+        log_odds -= largest
+        probabilities = np.exp(log_odds, out=log_odds)
+        total = probabilities.sum(axis=0) + np.exp(-largest)
+        probabilities /= total
+        return Evaluated(observed - largest - np.log(total), probabilities)
+
+    def row_scores(
+        self, params: Array, features: Array, response: Response, fitted: Array
+    ) -> Array:
+        predictors = self.basis.T @ features[: self.width]
+        residuals = self._indicators(response) - fitted
+        return (residuals[:, None] * predictors).reshape(self.size, -1)
+
+    def derivatives(
+        self, params: Array, features: Array, response: Response, fitted: Array, weight: Array
+    ) -> Derivatives:
+        levels, width = len(fitted), self.width
+        score = ((self._indicators(response) - fitted) * weight) @ features[:width].T
+
+        # The sums of p_j u u' and of p_j p_l u u', a few rows at a time so that they stay in cache.
+        diagonal = np.zeros((levels * width, width))
+        products = np.zeros((levels * width, levels * width))
+        step = max(256, 2**15 // len(products))
+        for start in range(0, len(weight), step):
+            rows = slice(start, start + step)
+            used = features[:width, rows]
+            by_level = (fitted[:, None, rows] * used).reshape(len(products), -1)
+            weighted = by_level * weight[rows]
+            products -= weighted @ by_level.T
+            diagonal += weighted @ used.T
+        information = products.reshape(levels, width, levels, width)
+        same_level = np.arange(levels)
+        information[same_level, :, same_level] += diagonal.reshape(levels, width, width)
+
+        # From the features to the parameters' basis.
+        half = (information @ self.basis).reshape(levels, width, -1)
+        in_basis = (self.basis.T @ half).reshape(self.size, self.size)
+        return Derivatives((score @ self.basis).ravel(), in_basis)
+
+    def maximize(self, params: Array, expected: Expectations) -> Array:
+        """The expected proportions when there are no predictors, and otherwise a Newton step."""
+        if self.width > 1:
+            return super().maximize(params, expected)
+        odds, nobs = np.exp(params), expected.nobs
+        counts = self.score(params, expected) + nobs * odds / (1 + odds.sum())
+        log_counts = np.log(np.maximum(np.append(nobs - counts.sum(), counts), 1e-15 * nobs))
+        return log_counts[1:] - log_counts[0]
+
+    def probabilities(self, params: Array, features: Array, response: Response) -> Array:
+        first = self.evaluate(params, features, response.filled_with(0))
+        return np.vstack([np.exp(first.log_density), first.fitted])
+
+    def report(self, estimates: Array) -> Iterator[Quantities]:
+        """Without predictors, each level's probability in place of its log-odds."""
+        if self.predictors != ["Intercept"]:
+            yield from super().report(estimates)
+            return
+        odds = np.exp(np.append(0.0, estimates) - estimates.max(initial=0.0))
+        p = odds / odds.sum()
+        labels = [f"P({level})" for level in self.levels]
+        yield Quantities(self.variable, labels, p, (np.diag(p) - np.outer(p, p))[:, 1:])
+
+    def _indicators(self, response: Response) -> Array:
+        return (response.values == self._later_levels).astype(float)

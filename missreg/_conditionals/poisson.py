@@ -1,0 +1,38 @@
+"""A count with mean mu = exp(eta): log f = y eta - mu - log y!."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from missreg._conditionals.base import Response, Support
+from missreg._conditionals.single_index import IndexTerms, SingleIndex, Start
+from missreg._data.checks import require_values
+from missreg._types import Array
+
+
+class Poisson(SingleIndex):
+    name = "Poisson"
+    support = Support.COUNT
+    links = ("log",)
+
+    @classmethod
+    def check_support(cls, name: str, values: Array, levels: Sequence[Any] | None) -> None:
+        is_count = (values >= 0) & (values == np.floor(values))
+        require_values(name, values, is_count, "a Poisson response is a count")
+
+    def initial(self) -> Start:
+        return Start(float(np.log(self.setting.centres[0])))
+
+    def terms(self, eta: Array, response: Response, nuisance: Array) -> IndexTerms:
+        count, mean = response.values, np.exp(eta)
+        return IndexTerms(count * eta - mean - special.gammaln(count + 1), count - mean, mean)
+
+    def open_side(self, response: Response) -> Array:
+        return np.where(response.values == 0, -1.0, 0.0)
+
+    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(eta)).astype(float)

@@ -1,0 +1,19 @@
+"""Refuse values that a column may not hold."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from missreg._data.column import plain
+from missreg._errors import MissregError
+from missreg._types import Array
+
+
+def require_values(name: str, values: Array, valid: Array, rule: str) -> None:
+    """Name the first observed value that is not `valid`, and the `rule` that it breaks."""
+    bad = ~valid & ~np.isnan(values)
+    if bad.any():
+        raise MissregError(
+            f"{name.rstrip('=')!r} has the value {plain(values[bad][0])!r}, but {rule}. Correct "
+            f"the {bad.sum():,} such rows, or choose another model."
+        )

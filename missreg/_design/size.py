@@ -1,0 +1,54 @@
+"""Refuse a model with too many parameters, from the counts of levels alone."""
+
+from __future__ import annotations
+
+from math import prod
+
+from missreg import _limits
+from missreg._design.sources import Sources
+from missreg._errors import MissregError, listing
+from missreg._spec.model import ConditionalSpec, ModelSpec
+
+
+def check_size(spec: ModelSpec, sources: Sources) -> None:
+    total = sum(_parameters(conditional, sources) for conditional in spec.conditionals)
+    if total <= _limits.PARAMETERS:
+        return
+    levels = {s.expressions[0].label: len(s.levels) for s in sources.all.values() if s.levels}
+    largest = sorted(levels, key=lambda name: -levels[name])[:4]
+    categoricals = ", ".join(f"{name!r} ({levels[name]:,} levels)" for name in largest)
+    continuous = [variable.name for variable in spec.variables if not variable.categorical]
+    raise MissregError(
+        f"The model and those of its covariates need about {total:,} parameters, and the limit is "
+        f"{_limits.PARAMETERS:,}. They come from {categoricals or 'no categorical'} and the "
+        f"{len(continuous)} modelled continuous variables {listing(continuous, 4)}. Take out "
+        "any ID "
+        "column, merge levels, or state smaller models with covariates=[...]."
+    )
+
+
+def _parameters(conditional: ConditionalSpec, sources: Sources) -> int:
+    """About how many it has."""
+    k, first = _columns(conditional, sources), conditional.variables[0]
+    if conditional.is_normal:
+        p = len(conditional.variables)
+        size = p * k + p * (p + 1) // 2
+    elif conditional.is_single_index:
+        size = k + (first.level_count - 2 if first.categorical else 1)
+    else:
+        size = k * (first.level_count - 1 if first.categorical else 1)
+    return size * prod(variable.level_count for variable in conditional.strata)
+
+
+def _columns(conditional: ConditionalSpec, sources: Sources) -> int:
+    """A categorical factor loses a column when the term without it is there too."""
+    terms = {frozenset(term) for term in conditional.terms}
+    total = 0
+    for term in terms:
+        widths = []
+        for factor in term:
+            shape = sources.shape(factor)
+            is_reduced = term - {factor} in terms
+            widths.append(shape if isinstance(shape, int) else len(shape) - is_reduced)
+        total += prod(widths)
+    return total

@@ -1,0 +1,118 @@
+"""A model frame's rows, made ready for the E-step; and the pilot E-step that completes a design."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from missreg import _limits
+from missreg._conditionals.chain import ExpectedStatistics, JointDensity
+from missreg._data.parts import Parts
+from missreg._data.table import Table
+from missreg._design.design import Design
+from missreg._design.model_frame import ModelFrame
+from missreg._design.rank import choose_predictors
+from missreg._errors import MissregError, listing
+from missreg._estep.plan import Accuracy, EStepPlan, Route, Workload
+from missreg._estep.row_posterior import RowPosterior
+from missreg._estep.row_problem import Blocks, MovingBlocks, RowProblem
+from missreg._estep.statistics import expect
+from missreg._types import Array
+
+
+class PreparedRows:
+    """The rows, and the `design` whose predictors are independent in them.
+
+    A saved fit passes its `predictors`, and then no row is read until a method needs it. Each
+    method reads the rows once, and keeps its result.
+    """
+
+    def __init__(self, frame: ModelFrame, predictors: Sequence[list[str]] | None = None) -> None:
+        self.frame, self.plan = frame, EStepPlan(frame.augmenter)
+        self._workloads: dict[bool, Workload] = {}
+        self._exact_blocks: dict[bool, Blocks] = {}
+        self._pilot: ExpectedStatistics | None = None
+        if predictors is None:
+            predictors = choose_predictors(frame, self.pilot().cross_products)
+        self.design = Design(frame, predictors)
+
+    def workload(self, sample_all: bool = False) -> Workload:
+        augmenter = self.plan.augmenter
+        if not (sample_all or augmenter.categoricals or augmenter.conflicts.any()):
+            return Workload()
+        if sample_all not in self._workloads:
+            count = partial(self.plan.workload, sample_all)
+            self._workloads[sample_all] = self.frame.data.tables.total(count)
+        return self._workloads[sample_all]
+
+    def pilot(self) -> ExpectedStatistics:
+        """An E-step in which missing values are independent noise, to show the design's rank."""
+        if self._pilot is None:
+            features, workload, blocks = self.frame.features, self.workload(), self._exact(False)
+            standard_normals = np.eye(features.width)[self.plan.augmenter.dependence.own]
+            strata = features.strata
+            noise = JointDensity(np.empty(0), [standard_normals] * strata, [0.0] * strata)
+            if workload.quadrature_rows or workload.sampled_rows:
+                others = self.frame.data.tables.map(partial(self.plan.pilot_blocks, noise))
+                blocks = blocks.map(list.__add__, others)
+            self._pilot = blocks.total(partial(expect, noise, features.width))
+        return self._pilot
+
+    def start(self) -> Array:
+        """Starting values for the design's chain."""
+        offsets = {}
+        for conditional in self.frame.spec.conditionals:
+            if name := conditional.columns.get("offset"):
+                total, rows = self.frame.data.tables.total(partial(_total_and_count, name))
+                offsets[conditional.variable.name] = total / rows
+        return self.design.chain.start(self.pilot(), offsets)
+
+    def problem(
+        self,
+        params: Array,
+        accuracy: Accuracy,
+        full_m_step: bool = False,
+        weights: Array | None = None,
+    ) -> RowProblem:
+        """Sampled rows are drawn for `params`. `weights` replace those of a table in memory."""
+        if weights is None:
+            tables, exact = self.frame.data.tables, self._exact(accuracy.sample_all)
+        else:
+            tables = Parts([self.frame.data.table.with_weight(weights)])
+            exact = tables.map(partial(self.plan.blocks_to_iterate, accuracy, Route.EXACT, None))
+        workload = self.workload(accuracy.sample_all)
+        has_nodes = workload.quadrature_rows > 0
+        blocks = MovingBlocks(self.plan, self.design.chain, tables, exact, accuracy, has_nodes)
+        return RowProblem(
+            blocks.with_draws(params) if workload.sampled_rows else blocks, full_m_step
+        )
+
+    def posterior(self, params: Array, accuracy: Accuracy) -> RowPosterior:
+        return RowPosterior(self.plan.augmenter, self.design.chain, params, accuracy)
+
+    def llf_shift(self) -> float:
+        """What standardising the observed normal values took from the log-likelihood."""
+        pairs = zip(self.frame.spec.variables, self.frame.coverage.observed, strict=True)
+        return -sum(count * self.design.log_spreads.get(v.code, 0.0) for v, count in pairs)
+
+    def _exact(self, sample_all: bool) -> Blocks:
+        """The blocks of the rows that need neither nodes nor draws."""
+        if sample_all not in self._exact_blocks:
+            workload = self.workload(sample_all)
+            if 8 * self.frame.features.width * workload.augmented_rows > _limits.EXPANDED_BYTES:
+                raise MissregError(
+                    f"The missing values of {listing(workload.costliest)} expand the table to "
+                    f"{workload.augmented_rows:,.0f} rows, past the limit of "
+                    f"{_limits.EXPANDED_BYTES >> 30} GB for one partition. Merge levels, or use "
+                    "Dask."
+                )
+            accuracy = Accuracy(sample_all=sample_all)
+            build = partial(self.plan.blocks_to_iterate, accuracy, Route.EXACT, None)
+            self._exact_blocks[sample_all] = self.frame.data.tables.map(build).keep()
+        return self._exact_blocks[sample_all]
+
+
+def _total_and_count(name: str, table: Table) -> tuple[float, int]:
+    return table.columns[name].values.sum(), len(table)

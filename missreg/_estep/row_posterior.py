@@ -1,0 +1,164 @@
+"""The law of what each row of a table lacks, at given parameters: its moments, scores and draws.
+
+It holds no rows, so it is light enough to send to the workers that do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from missreg._conditionals.chain import Chain
+from missreg._data.table import Table
+from missreg._design.augmentation import AugmentedRows, Augmenter
+from missreg._design.sources import Values, is_missing
+from missreg._estep.blocks import pack
+from missreg._estep.components import Components
+from missreg._estep.conditioning import condition
+from missreg._estep.louis import CompleteScore
+from missreg._estep.plan import EVERY_ROUTE, Accuracy, EStepPlan, Route
+from missreg._estep.proposal import Integrator
+from missreg._types import Array
+
+METROPOLIS_STEPS = 12
+
+
+@dataclass(frozen=True)
+class UnitScores:
+    """The observed-data scores of some independent units."""
+
+    units: Array  # (n,): their positions
+    scores: Array  # (parameters, n)
+    weight: Array  # (n,)
+
+
+@dataclass(frozen=True)
+class LevelShift:
+    """Adds `delta` to the log-odds of one level of a variable, in the rows marked True."""
+
+    code: str
+    level: int
+    delta: float
+    rows: Array
+
+
+class RowPosterior:
+    """Where a method takes `values`, they stand in for those of the table."""
+
+    def __init__(
+        self, augmenter: Augmenter, chain: Chain, params: Array, accuracy: Accuracy
+    ) -> None:
+        self.augmenter, self.accuracy, self.plan = augmenter, accuracy, EStepPlan(augmenter)
+        movable = augmenter.dependence.movable
+        self.score = CompleteScore(chain, params[: chain.size], movable, accuracy.hermite_order)
+        self.integrator = Integrator.of(augmenter, self.score.density)
+
+    def components(self, table: Table, values: Values | None = None) -> Iterator[Components]:
+        """The posterior of the rows, a block at a time."""
+        per_row = self.score.chain.size + self.augmenter.design.width
+        for block in self.plan.blocks_by_row(
+            table, self.accuracy, self.integrator, per_row, values
+        ):
+            yield self.score.components(block)
+
+    def row_scores(self, table: Table) -> Iterator[UnitScores]:
+        for components in self.components(table):
+            scores = components.average(self.score.given_components(components))
+            yield UnitScores(components.rows, scores, components.row_weight)
+
+    @np.errstate(all="ignore")
+    def draw(
+        self,
+        table: Table,
+        values: Values,
+        rng: np.random.Generator,
+        shift: LevelShift | None = None,
+    ) -> Values:
+        """`values`, with one draw of what the augmenter's variables lack."""
+        incomplete, continuous = self.augmenter.incomplete, self.augmenter.continuous
+        drawn = values | {variable.code: values[variable.code].copy() for variable in incomplete}
+        lacking = np.zeros(len(table), dtype=bool)
+        for variable in incomplete:
+            lacking |= is_missing(values[variable.code])
+        width = self.augmenter.design.width
+        for rows, route in self.plan.augmented(
+            table.with_weight(lacking.astype(float)),
+            self.accuracy,
+            EVERY_ROUTE,
+            self.integrator,
+            width,
+            values,
+        ):
+            chosen = self._choose_augmented_rows(rows, rng, shift)
+            filled = self._draw_continuous(chosen, rng)
+            if continuous and (route != Route.EXACT or self.score.chain.integrated is not None):
+                unfilled = chosen.with_values(
+                    {v.code: values[v.code][chosen.row] for v in continuous}
+                )
+                filled = self._metropolis(filled, unfilled, rng)
+            for variable in incomplete:
+                drawn[variable.code][filled.row] = filled.values[variable.code]
+        return drawn
+
+    def _choose_augmented_rows(
+        self, rows: AugmentedRows, rng: np.random.Generator, shift: LevelShift | None
+    ) -> AugmentedRows:
+        """One for each row of the table, by its posterior weight."""
+        if (np.diff(rows.row) > 0).all():
+            return replace(rows, log_weight=None)
+        if shift is not None:
+            extra = shift.delta * ((rows.values[shift.code] == shift.level) & shift.rows[rows.row])
+            rows = replace(
+                rows, log_weight=extra + (0 if rows.log_weight is None else rows.log_weight)
+            )
+        block = pack(self.augmenter.feature_rows(rows), self.augmenter.dependence)
+        weight = condition(block, self.score.density).posterior_weight
+        assert weight is not None
+        return replace(rows.take(choose(block.unsorted(weight), rows.row, rng)), log_weight=None)
+
+    def _draw_continuous(self, rows: AugmentedRows, rng: np.random.Generator) -> AugmentedRows:
+        """From the normal law; but along an integrated conditional's axis, from its nodes."""
+        augmenter = self.augmenter
+        if not augmenter.continuous:
+            return rows
+        posterior = self.integrator.posterior(rows, self.score.density)
+        noise = posterior.noise(rng)
+        if (nodes := posterior.nodes) is not None and (step := self.score.chain.integrated):
+            coefficients = step.conditional.coefficients(self.score.params[step.span])
+            sd = coefficients @ nodes.axis
+            t_of_noise = coefficients @ noise / np.where(sd > 0, sd, 1.0)
+            t = nodes.t[choose(nodes.posterior_weight, nodes.row, rng)]
+            noise += nodes.axis * (t - t_of_noise)
+        standardised = posterior.block.unsorted((posterior.mean + noise)[augmenter.dependence.own])
+        return augmenter.filled(rows, augmenter.missing_continuous(rows), standardised)
+
+    def _metropolis(
+        self, rows: AugmentedRows, unfilled: AugmentedRows, rng: np.random.Generator
+    ) -> AugmentedRows:
+        """Random-walk steps, which keep the exact law and move the draws off the nodes."""
+        augmenter, integrator = self.augmenter, self.integrator
+        proposal = integrator.posterior(unfilled, integrator.proposal)
+        spreads = np.array([augmenter.space.centre_and_spread(v)[1] for v in augmenter.continuous])
+        log_density = integrator.log_density(rows, integrator.density)
+        for _ in range(METROPOLIS_STEPS):
+            steps = proposal.block.unsorted(proposal.noise(rng)[augmenter.dependence.own])
+            steps *= spreads[:, None] * 10 ** rng.uniform(-2, 0, len(rows))
+            pairs = zip(augmenter.continuous, steps, strict=True)
+            moved = {variable.code: rows.values[variable.code] + step for variable, step in pairs}
+            new_log_density = integrator.log_density(rows.with_values(moved), integrator.density)
+            accept = np.log(rng.random(len(rows))) < new_log_density - log_density
+            kept = {code: np.where(accept, new, rows.values[code]) for code, new in moved.items()}
+            rows = rows.with_values(kept)
+            log_density = np.where(accept, new_log_density, log_density)
+        return rows
+
+
+def choose(weights: Array, owner: Array, rng: np.random.Generator) -> Array:
+    """One index for each run of equal `owner` values, drawn in proportion to the weights."""
+    ends = np.flatnonzero(np.append(owner[1:] != owner[:-1], True))
+    total = np.cumsum(weights)
+    before = np.append(0.0, total[ends[:-1]])
+    targets = before + rng.random(len(ends)) * (total[ends] - before)
+    return np.minimum(np.searchsorted(total, targets, "right"), ends)

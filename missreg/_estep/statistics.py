@@ -1,0 +1,135 @@
+"""What the M-step needs from a block: expected cross-products, scores and informations.
+
+With an integrated conditional, an augmented row's features are u = m + axis * t + rest, as in
+`hermite`. For any function g of its node t,
+
+    E[g u]    = E[g] m + E[g t] axis
+    E[g u u'] = E[g] (m m' + C) + E[g t] (m axis' + axis m') + E[g (t^2 - 1)] axis axis'.
+
+Without one, g is 1 and only the first terms remain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import reduce
+
+import numpy as np
+
+from missreg._conditionals.base import Derivatives
+from missreg._conditionals.chain import ExpectedStatistics, JointDensity
+from missreg._conditionals.single_index import NuisanceTerms
+from missreg._data.parts import add
+from missreg._estep.blocks import Block
+from missreg._estep.conditioning import BlockPosterior, condition
+from missreg._types import Array
+
+
+def expect(
+    density: JointDensity, width: int, blocks: Iterable[Block], pointwise_at: Array | None = None
+) -> ExpectedStatistics:
+    """The E-step of some blocks, in a design of `width` features.
+
+    With `pointwise_at`, the pointwise conditionals' derivatives are taken at those parameters,
+    while the posterior stays that of `density`.
+    """
+    with np.errstate(all="ignore"):  # a wild trial point shows as a NaN likelihood
+        each = (statistics(condition(block, density), width, pointwise_at) for block in blocks)
+        return reduce(add, each, None)
+
+
+def statistics(
+    posterior: BlockPosterior, width: int, pointwise_at: Array | None = None
+) -> ExpectedStatistics:
+    """Of one block."""
+    block, density = posterior.block, posterior.density
+    derivatives = {}
+    for step, fitted in zip(density.pointwise, posterior.fitted, strict=False):
+        conditional, params = step.conditional, density.params[step.span]
+        response = block.responses[conditional.variable]
+        if pointwise_at is not None:
+            params = pointwise_at[step.span]
+            fitted = conditional.evaluate(params, block.features, response).fitted
+        derivatives[conditional.variable] = conditional.derivatives(
+            params, block.features, response, fitted, posterior.weight
+        )
+    if (nodes := posterior.nodes) is not None:
+        derivatives[nodes.conditional.variable] = _integrated_derivatives(
+            posterior,
+            nodes.terms.score,
+            nodes.terms.information,
+            nodes.nuisance_terms(posterior.weight),
+        )
+    return ExpectedStatistics(posterior.llf, _cross_products(posterior, width), derivatives)
+
+
+def unseen_information(density: JointDensity, blocks: Iterable[Block]) -> Array | None:
+    """The information that the integrated conditional's missing responses would have given.
+
+    EM leaves those responses out instead of filling them in, but a fraction of missing information
+    must count them.
+    """
+    total = None
+    with np.errstate(all="ignore"):
+        for block in blocks:
+            posterior = condition(block, density)
+            nodes = posterior.nodes
+            assert nodes is not None
+            unseen = np.isnan(nodes.response.values)
+            weight = (posterior.weight[nodes.row] * nodes.posterior_weight)[unseen]
+            by_eta, terms = nodes.conditional.expected_terms(
+                nodes.eta[unseen], nodes.nuisance, weight
+            )
+            information, zeros = np.zeros((2, len(unseen)))
+            padded = NuisanceTerms.zeros(len(nodes.nuisance), len(unseen))
+            information[unseen], padded.cross[:, unseen] = by_eta, terms.cross
+            padded.information[:] = terms.information
+            found = _integrated_derivatives(posterior, zeros, information, padded)
+            total = add(total, found.information)
+    return total
+
+
+def _integrated_derivatives(
+    posterior: BlockPosterior, score: Array, information: Array, nuisance: NuisanceTerms
+) -> Derivatives:
+    """From the score and the information in eta, and the nuisance terms, at every node."""
+    nodes, width = posterior.nodes, len(posterior.mean)
+    assert nodes is not None
+
+    def times_features(g: Array) -> Array:
+        """The weighted sum of E[g u]."""
+        at_mean = posterior.mean @ (posterior.weight * nodes.expect(g))
+        return at_mean + nodes.axis @ (posterior.weight * nodes.expect(g * nodes.t))
+
+    return nodes.conditional.chain_rule(
+        times_features(score),
+        _cross_products(posterior, width, information).sum(axis=0),
+        nuisance.scores @ (posterior.weight[nodes.row] * nodes.posterior_weight),
+        np.reshape([times_features(cross) for cross in nuisance.cross], (-1, width)).T,
+        nuisance.information,
+    )
+
+
+def _cross_products(posterior: BlockPosterior, width: int, g: Array | float = 1.0) -> Array:
+    """The weighted sum of E[g u u'] in each stratum, of shape (strata, features, features)."""
+    block, weight, nodes = posterior.block, posterior.weight, posterior.nodes
+    sums = np.zeros((len(posterior.density.residual_maps), width, width))
+    if nodes is not None:
+        first = weight * nodes.expect(g * nodes.t)
+        second = weight * nodes.expect(g * (nodes.t**2 - 1))
+        weight = weight * nodes.expect(g * np.ones(len(nodes.t)))
+    for stratum, rows in block.strata:
+        mean = posterior.mean[:, rows]
+        if nodes is None:
+            scaled = mean * np.sqrt(weight[rows])
+            sums[stratum] = scaled @ scaled.T
+        else:
+            axis = nodes.axis[:, rows]
+            sums[stratum] = (mean * weight[rows] + axis * first[rows]) @ mean.T
+            sums[stratum] += (mean * first[rows] + axis * second[rows]) @ axis.T
+    for batch, covariance in zip(block.batches, posterior.covariances, strict=True):
+        group_weight = np.add.reduceat(weight[batch.rows], np.cumsum(batch.counts) - batch.counts)
+        entries = (covariance * group_weight).ravel()
+        added = np.bincount(batch.pair_indices.ravel(), entries, width * width)
+        sums[batch.stratum] += added.reshape(width, width)
+    return sums

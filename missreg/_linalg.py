@@ -1,0 +1,92 @@
+"""Small pieces of linear algebra that every layer uses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy import sparse
+
+from missreg._types import Array
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of these lengths."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
+
+
+def orthonormal(matrix: Array) -> tuple[Array, Array]:
+    """Q and R with matrix = Q R, R's diagonal positive, and Q as sparse as the matrix allows."""
+    used = np.flatnonzero(matrix.any(axis=1))
+    # In this order an ordinary design is already triangular, and Q just selects features.
+    used = used[np.argsort((matrix[used] != 0).argmax(axis=1), kind="stable")]
+    q, r = np.linalg.qr(matrix[used])
+    signs = np.where(np.diag(r) < 0, -1.0, 1.0)
+    basis = np.zeros_like(matrix)
+    basis[used] = q * signs
+    return basis, signs[:, None] * r
+
+
+def invert_upper(triangle: Array) -> Array:
+    # Not SciPy's triangular solver: waking its BLAS threads beside NumPy's costs milliseconds.
+    return np.linalg.inv(triangle)
+
+
+def matrix_root(covariance: Array) -> Array:
+    """H with H H' equal to a positive semidefinite matrix, and as few columns as its rank."""
+    if np.isnan(covariance).any():
+        return covariance[:, :1] * np.nan
+    scale = np.sqrt(np.diag(covariance))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    keep = values > 1e-15 * values.max()
+    return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+
+
+def group_sums(codes: Array, count: int) -> sparse.csr_array:
+    """The (count, rows) matrix that adds up the rows of each code."""
+    rows = len(codes)
+    return sparse.csr_array((np.ones(rows), (codes, np.arange(rows))), shape=(count, rows))
+
+
+def information_floor(nobs: float) -> float:
+    """Information, in rows' worth, below which a direction counts as an empty cell."""
+    return max(1e-8, 1e-13 * nobs)
+
+
+def newton_step(information: Array, score: Array, floor: float, longest: float = 5.0) -> Array:
+    """information^-1 score, but uphill, at most `longest` on any axis, and zero below `floor`."""
+    values, vectors = np.linalg.eigh(information)
+    informed = np.abs(values) > floor
+    along = (score @ vectors[:, informed]) / np.abs(values[informed])
+    return vectors[:, informed] @ np.clip(along, -longest, longest)
+
+
+def independent_columns(matrix: Array, cross_product: Array) -> list[int]:
+    """The columns that add something, in the data, to those before them.
+
+    `matrix` has shape (features, columns), and `cross_product` is the sum of u u' over the rows.
+    This is Gram-Schmidt twice over. Each column is first made orthogonal to the earlier ones as a
+    vector of weights on the features, which is exact however large its mean is; and then in the
+    inner product of the data.
+    """
+    width, count = matrix.shape
+    as_weights, in_data, times_data = np.zeros((3, min(width, count), width))
+    kept: list[int] = []
+    for j, column in enumerate(matrix.T):
+        k = len(kept)
+        rest = column - (as_weights[:k] @ column) @ as_weights[:k]
+        rest -= (as_weights[:k] @ rest) @ as_weights[:k]
+        length = np.linalg.norm(rest)
+        if k == width or length <= 1e-13 * np.linalg.norm(column):
+            continue
+        rest /= length
+        residual = rest - (times_data[:k] @ rest) @ in_data[:k]
+        product = cross_product @ residual
+        square = residual @ product
+        if square > max(1e-11 * (rest @ cross_product @ rest), 1e-14 * cross_product[0, 0]):
+            as_weights[k] = rest
+            in_data[k], times_data[k] = residual / np.sqrt(square), product / np.sqrt(square)
+            kept.append(j)
+    return kept

@@ -1,0 +1,120 @@
+"""The resolved model: each conditional's variables, terms and family. It is saved as it is."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from missreg._conditionals.normal import Normal
+from missreg._conditionals.registry import Family
+from missreg._conditionals.single_index import SingleIndex
+from missreg._formula.parsing import Factor, Term
+from missreg._spec.subjects import SubjectSpec
+from missreg._spec.variables import Variable
+
+
+class Role(StrEnum):
+    """Why a conditional is in the model."""
+
+    INFERRED = "inferred"  # a covariate's, by the rules
+    STATED = "stated"  # a covariate's, by the user's formula for it
+    RESPONSE = "response"
+    AUXILIARY = "auxiliary"
+
+
+@dataclass(frozen=True)
+class ConditionalSpec:
+    """One variable, or some jointly normal ones, regressed on `terms`."""
+
+    variables: Sequence[Variable]
+    terms: Sequence[Term]
+    role: Role
+    family: Family
+    # Categorical variables, in each of whose cells it has parameters of its own.
+    strata: Sequence[Variable] = ()
+    # Other columns of the table that the family reads, by role, such as "offset".
+    columns: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def variable(self) -> Variable:
+        (variable,) = self.variables
+        return variable
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for term in self.terms for factor in term]
+
+    @property
+    def is_normal(self) -> bool:
+        return issubclass(self.family.kind, Normal)
+
+    @property
+    def is_single_index(self) -> bool:
+        return issubclass(self.family.kind, SingleIndex)
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """The chain: covariates, then the response, then auxiliaries.
+
+    A model of some columns alike has no response. With `subjects`, the covariates' conditionals
+    have one row per subject, and the responses are correlated as it says.
+    """
+
+    covariates: Sequence[ConditionalSpec]
+    response: ConditionalSpec | None = None
+    auxiliaries: Sequence[ConditionalSpec] = ()
+    subjects: SubjectSpec | None = None
+
+    @classmethod
+    def of(cls, conditionals: Sequence[ConditionalSpec]) -> ModelSpec:
+        """From the conditionals in their order."""
+        return cls(
+            [each for each in conditionals if each.role in (Role.INFERRED, Role.STATED)],
+            next((each for each in conditionals if each.role == Role.RESPONSE), None),
+            [each for each in conditionals if each.role == Role.AUXILIARY],
+        )
+
+    @property
+    def conditionals(self) -> list[ConditionalSpec]:
+        response = [] if self.response is None else [self.response]
+        return [*self.covariates, *response, *self.auxiliaries]
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [variable for each in self.conditionals for variable in each.variables]
+
+    @property
+    def covariate_variables(self) -> list[Variable]:
+        return [variable for each in self.covariates for variable in each.variables]
+
+    @property
+    def regression(self) -> ConditionalSpec:
+        """The response's conditional, for a model that is known to have one."""
+        assert self.response is not None
+        return self.response
+
+    @property
+    def integrated(self) -> ConditionalSpec | None:
+        """The conditional whose linear predictor the E-step integrates over.
+
+        It is the first single-index one after the covariates, where that saves most.
+        """
+        later = self.conditionals[len(self.covariates) :]
+        return next((each for each in later if each.is_single_index), None)
+
+    def is_pointwise(self, conditional: ConditionalSpec) -> bool:
+        """Whether its predictors must be filled in before it is evaluated."""
+        return not conditional.is_normal and conditional is not self.integrated
+
+    @property
+    def left_out(self) -> Variable | None:
+        """A variable whose missing values need no filling in, since nothing depends on it."""
+        is_last = self.response is not None and not self.auxiliaries
+        return self.regression.variable if is_last and self.regression.is_single_index else None
+
+    @property
+    def filled_in(self) -> list[Variable]:
+        """The variables whose missing values the E-step sums or integrates over."""
+        return [v for v in self.variables if v.gaps and v is not self.left_out]

@@ -1,4 +1,4 @@
-"""Numerical derivatives, with steps measured in standard errors."""
+"""Numerical derivatives. The caller gives a step for each parameter, in the parameter's scale."""
 
 from __future__ import annotations
 
@@ -10,41 +10,57 @@ from missreg._types import Array
 
 
 def natural_units(function: Callable[[Array], float], at: Array) -> Array:
-    """For each parameter, the move that changes a log-likelihood by about a half."""
-    units, top = np.where(at != 0, np.abs(at), 1.0) / 10, function(at)
+    """For each parameter, the move that changes a log-likelihood by about a half.
+
+    That is its standard error with the others held fixed. The second difference at a step h is
+    about (h / unit)^2, so h is adjusted until it is near a hundredth of the unit.
+    """
+    units = np.where(at != 0, np.abs(at), 1.0) / 10
+    centre = function(at)
     for j, axis in enumerate(np.eye(len(at))):
         h = units[j] / 100
         for _ in range(12):
-            bend = abs(function(at + h * axis) + function(at - h * axis) - 2 * top)
-            if not np.isfinite(bend):
+            second_difference = abs(function(at + h * axis) + function(at - h * axis) - 2 * centre)
+            if not np.isfinite(second_difference):  # the step left the parameter space
                 h /= 10
                 continue
-            factor = np.clip(0.01 / np.sqrt(bend + 1e-300), 0.01, 10)
             units[j] = 100 * h
-            if 0.5 < factor < 2:
+            correction = np.clip(0.01 / np.sqrt(second_difference + 1e-300), 0.01, 10)
+            if 0.5 < correction < 2:
                 break
-            h *= factor
+            h *= correction
     return units
 
 
 def jacobian(function: Callable[[Array], Array | float], at: Array, steps: Array) -> Array:
-    """Central differences of fourth order, with the parameters along the last axis."""
+    """Central differences of fourth order, of shape (values, parameters) or (parameters,).
 
-    def along(h: Array) -> Array:
+    f'(x) = (8 (f(x + h) - f(x - h)) - (f(x + 2h) - f(x - 2h))) / 12h.
+    """
+
+    def change_along(h: Array) -> Array:
         near = np.subtract(function(at + h), function(at - h))
-        return (8 * near - np.subtract(function(at + 2 * h), function(at - 2 * h))) / 12
+        far = np.subtract(function(at + 2 * h), function(at - 2 * h))
+        return (8 * near - far) / 12
 
-    return np.array([along(h) for h in np.diag(steps)]).T / steps
+    return np.array([change_along(h) for h in np.diag(steps)]).T / steps
 
 
 def hessian(function: Callable[[Array], float], at: Array, steps: Array) -> Array:
-    moves, result = np.diag(steps), np.empty((len(at), len(at)))
+    """Central differences of second order, from the four corners around `at` for each pair."""
+    moves = np.diag(steps)
+    result = np.empty((len(at), len(at)))
     for i, j in zip(*np.tril_indices(len(at)), strict=True):
-        a, b = moves[i] + moves[j], moves[i] - moves[j]
-        value = function(at + a) + function(at - a) - function(at + b) - function(at - b)
-        result[i, j] = result[j, i] = value / (4 * steps[i] * steps[j])
+        together = moves[i] + moves[j]
+        apart = moves[i] - moves[j]
+        change = function(at + together) + function(at - together)
+        change = change - function(at + apart) - function(at - apart)
+        result[i, j] = result[j, i] = change / (4 * steps[i] * steps[j])
     return result
 
 
 def spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.nan
+    """The largest modulus of an eigenvalue. For EM's Jacobian it is the rate of convergence."""
+    if not np.isfinite(matrix).all():
+        return np.nan
+    return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -1,13 +1,19 @@
 """The observed information, measured against the complete-data information.
 
-In coordinates where the complete-data information is the identity, the eigenvalues of the observed
-information are the shares of it that the data retain. The smallest is one minus EM's rate of
-convergence, and a zero marks a direction that the data do not identify.
+Let C be the complete-data information and I the observed. *Whitened* coordinates are those in
+which C is the identity: W' C W = 1. There, the eigenvalues of
+
+    R = W' I W
+
+are the fractions of the information that the data retain. The smallest is one minus EM's rate of
+convergence, a zero marks a direction that the data do not identify, and a negative one a point
+that is not a maximum. The covariance is W R^-1 W', with R inverted on the identified directions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, cho_solve, lapack
@@ -17,7 +23,7 @@ from missreg._linalg import spans
 from missreg._optimize.differences import jacobian
 from missreg._types import Array
 
-FLAT = 1e-7  # a direction that retains less than this share of its information is unidentified
+FLAT = 1e-7  # a direction that retains less than this fraction of its information is unidentified
 SMALL = 150  # up to this many parameters, a full eigendecomposition is the cheapest way
 
 
@@ -32,27 +38,39 @@ class ObservedInformation:
         The missing information. It is overwritten.
     floor : float
         Complete-data information below which a direction is at a boundary, and is held fixed.
+
+    Attributes
+    ----------
+    smallest : float
+        The smallest eigenvalue of R, apart from those of unidentified directions.
     """
 
     def __init__(self, complete: Sequence[Array], missing: Array, floor: float = 0.0) -> None:
-        self._whiteners, self._frozen = zip(*(whiten(b, floor) for b in complete), strict=True)
-        self._spans = spans([len(block) for block in complete])
-        self._white_spans = spans([w.shape[1] for w in self._whiteners])
+        blocks = [whiten(block, floor) for block in complete]
+        self._whiteners = [block.whitener for block in blocks]
+        self._boundaries = [block.uninformed for block in blocks]
+        self._spans = spans(len(block) for block in complete)
+        self._white_spans = spans(whitener.shape[1] for whitener in self._whiteners)
         observed = np.negative(missing, out=missing)
         for block, span in zip(complete, self._spans, strict=True):
             observed[span, span] += block
-        shares = self._to_white(self._to_white(observed).T)
+        retained = self._to_white(self._to_white(observed).T)  # R
 
-        self._flat = np.empty((len(shares), 0))
-        self._root, self.smallest = _factorise(shares) if len(shares) > SMALL else (None, 0.0)
-        if self.smallest <= FLAT:
-            self._root = None
-            values, vectors = np.linalg.eigh(shares)
-            free = np.abs(values) > FLAT
-            self._flat = vectors[:, ~free]
-            # Absolute values keep a Newton step uphill where the likelihood is not concave.
-            self._half = vectors[:, free] / np.sqrt(np.abs(values[free]))
-            self.smallest = float(values[free].min(initial=1.0))
+        # A large R that is clearly positive definite is held as its Cholesky factor. Any other is
+        # held as the flat directions, and a root of its inverse on the rest.
+        self._cholesky: Array | None = None
+        self._flat = np.empty((len(retained), 0))
+        if len(retained) > SMALL:
+            cholesky, self.smallest = _factorise(retained)
+            if self.smallest > FLAT:
+                self._cholesky = cholesky
+                return
+        values, vectors = np.linalg.eigh(retained)
+        identified = np.abs(values) > FLAT
+        self._flat = vectors[:, ~identified]
+        # Absolute values keep a Newton step uphill where the likelihood is not concave.
+        self._inverse_root = vectors[:, identified] / np.sqrt(np.abs(values[identified]))
+        self.smallest = float(values[identified].min(initial=1.0))
 
     @property
     def is_maximum(self) -> bool:
@@ -66,19 +84,20 @@ class ObservedInformation:
     def solve(self, vectors: Array) -> Array:
         """The inverse information times `vectors`."""
         white = self._to_white(vectors)
-        if self._root is None:
-            return self._from_white(self._half @ (self._half.T @ white))
-        return self._from_white(cho_solve((self._root, True), white, check_finite=False))
+        if self._cholesky is None:
+            return self._from_white(self._inverse_root @ (self._inverse_root.T @ white))
+        return self._from_white(cho_solve((self._cholesky, True), white, check_finite=False))
 
     def covariance(self) -> Array:
         """NaN at a point that is not a maximum."""
         if not self.is_maximum:
             return np.full((self._spans[-1].stop,) * 2, np.nan)
-        if self._root is None:
-            half = self._from_white(self._half)
-            return half @ half.T
-        lower = np.tril(lapack.dpotri(self._root, lower=1)[0])
-        return self._from_white(self._from_white(lower + np.tril(lower, -1).T).T)
+        if self._cholesky is None:
+            root = self._from_white(self._inverse_root)
+            return root @ root.T
+        lower = np.tril(lapack.dpotri(self._cholesky, lower=1)[0])
+        inverse = lower + np.tril(lower, -1).T
+        return self._from_white(self._from_white(inverse).T)
 
     def complete_covariance(self, combinations: Array) -> Array:
         """The covariance of `combinations @ params`, had the data been complete."""
@@ -91,7 +110,7 @@ class ObservedInformation:
 
     def boundary(self) -> Array:
         """Directions, as columns, in which even complete data would have no information."""
-        return block_diag(*self._frozen)
+        return block_diag(*self._boundaries)
 
     def undefined(self) -> Array:
         """Unit directions of either kind."""
@@ -99,37 +118,48 @@ class ObservedInformation:
         return directions / np.linalg.norm(directions, axis=0)
 
     def _to_white(self, array: Array) -> Array:
+        """W' times an array, block by block."""
         pairs = zip(self._whiteners, self._spans, strict=True)
         return np.concatenate([whitener.T @ array[span] for whitener, span in pairs])
 
     def _from_white(self, array: Array) -> Array:
+        """W times an array, block by block."""
         pairs = zip(self._whiteners, self._white_spans, strict=True)
         return np.concatenate([whitener @ array[span] for whitener, span in pairs])
 
 
-def whiten(block: Array, floor: float) -> tuple[Array, Array]:
-    """W with W' block W = I on the directions that have information, and the other directions."""
+class Whitening(NamedTuple):
+    """The directions of an information matrix C, as columns."""
+
+    whitener: Array  # W, with W' C W the identity: the directions that have information
+    uninformed: Array  # the others
+
+
+def whiten(block: Array, floor: float) -> Whitening:
+    """Split the directions at an eigenvalue of `floor`. Negative ones count by absolute value."""
     # Without a floor the parameters have arbitrary units, so each is put on its own scale.
     scale = np.ones(len(block)) if floor else np.sqrt(np.abs(np.diag(block)))
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(block / scale / scale[:, None])
-    values, vectors = np.abs(values), vectors / scale[:, None]
-    free = values > max(floor, 1e-14 * values.max(initial=0.0))
-    return vectors[:, free] / np.sqrt(values[free]), vectors[:, ~free]
+    values = np.abs(values)
+    directions = vectors / scale[:, None]
+    informed = values > max(floor, 1e-14 * values.max(initial=0.0))
+    return Whitening(directions[:, informed] / np.sqrt(values[informed]), directions[:, ~informed])
 
 
-def _factorise(shares: Array) -> tuple[Array | None, float]:
+def _factorise(retained: Array) -> tuple[Array | None, float]:
     """The Cholesky factor and the smallest eigenvalue, or nothing if there is no factor."""
-    root, failed = lapack.dpotrf(shares, lower=1)
+    root, failed = lapack.dpotrf(retained, lower=1)
     if failed:
         return None, 0.0
 
     def solve(vector: Array) -> Array:
         return lapack.dpotrs(root, vector, lower=1)[0]
 
-    inverse = LinearOperator(shares.shape, solve, dtype=float)
-    start = np.random.default_rng(0).normal(size=len(shares))
-    return root, 1 / float(eigsh(inverse, 1, v0=start, tol=1e-5, return_eigenvectors=False)[0])
+    inverse = LinearOperator(retained.shape, solve, dtype=float)
+    start = np.random.default_rng(0).normal(size=len(retained))
+    largest_of_inverse = eigsh(inverse, 1, v0=start, tol=1e-5, return_eigenvectors=False)[0]
+    return root, 1 / float(largest_of_inverse)
 
 
 def supplemented_information(

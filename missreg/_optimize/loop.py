@@ -1,17 +1,25 @@
-"""The EM loop."""
+"""The EM loop: when to extrapolate, when to take Newton's step, and when to stop.
+
+A short step proves nothing when EM is slow. So the steps' length only says when to *check* for
+convergence. The verdict comes from the observed information I and the score g: the optimum is
+
+    sqrt(g' I^-1 g)
+
+standard errors away. A check costs much more than a step, but also yields Newton's step I^-1 g.
+"""
 
 from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
 from missreg._errors import ConvergenceWarning, MissregError, require_count, warn
 from missreg._optimize.acceleration import Anderson
 from missreg._optimize.information import ObservedInformation
-from missreg._optimize.problem import EMProblem
+from missreg._optimize.problem import EMProblem, Expected
 from missreg._optimize.progress import Progress
 from missreg._types import Array
 
@@ -21,10 +29,12 @@ STALL = 30  # steps without any gain after which there is no hope of one
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of `maximize`."""
+
     maxiter: int = 10_000
     tol: float = 1e-7  # distance from the optimum, in standard errors
-    accelerate: bool = True
-    slow: int = SLOW
+    accelerate: bool = True  # by Anderson's and Newton's steps; otherwise it is plain EM
+    slow: int = SLOW  # accelerated steps before the first check, if none is short enough
 
     def __post_init__(self) -> None:
         require_count("maxiter", self.maxiter, 0)
@@ -37,162 +47,200 @@ class Point:
     """Parameters with their E-step."""
 
     params: Array
-    expected: Any
+    expected: Any  # of the problem's own type
     llf: float
 
 
 @dataclass(frozen=True)
 class Solution:
+    """Where the loop stopped, and how it got there."""
+
     point: Point
     observed_information: ObservedInformation | None  # None when the caller did not need it
     distance: float  # from the optimum, in standard errors
     converged: bool
-    path: Array  # the parameters at the start and after each step
-    llfs: Array
-    e_steps: int
+    path: Array  # (1 + steps, parameters): at the start and after each step
+    llfs: Array  # (1 + steps,): along the path
+    e_steps: int  # how many were taken, with those at rejected points
 
     def after(self, earlier: Solution | None) -> Solution:
-        """The same, with the climb that led to its start put in front."""
+        """The same, with the run that led to its start put in front."""
         if earlier is None:
             return self
-        path, llfs = (
-            np.vstack([earlier.path[:-1], self.path]),
-            np.append(earlier.llfs[:-1], self.llfs),
-        )
+        path = np.vstack([earlier.path[:-1], self.path])
+        llfs = np.append(earlier.llfs[:-1], self.llfs)
         return replace(self, path=path, llfs=llfs, e_steps=self.e_steps + earlier.e_steps)
 
 
-def wander(problem: EMProblem, start: Array, steps: int) -> Array:
-    """Plain iterates of an E-step that is random, so that the likelihood cannot vet them."""
-    path = [start]
-    for _ in range(steps):
-        path.append(problem.update(path[-1]))
-    return np.array(path[1:])
-
-
 def maximize(
-    problem: EMProblem, start: Array, settings: Settings, progress: Progress, verify: bool = True
+    problem: EMProblem[Any],
+    start: Array,
+    settings: Settings,
+    progress: Progress,
+    verify: bool = True,
 ) -> Solution:
-    """Climb until the optimum is within `tol` standard errors.
+    """Iterate until the optimum is within `tol` standard errors, or no more can be done.
 
-    A short step proves nothing when EM is slow. So the step only says when to look, and the
-    verdict comes from the observed information I and the score g: the distance is sqrt(g' I^-1 g).
-    With `verify` false, a climb that ends quickly is taken on trust, which suits resampling.
+    With `verify` false, a run that ends quickly is taken on trust, which suits resampling.
     """
     optimiser = _Optimiser(problem, start)
-    look_below, look_at = settings.tol / 2, settings.slow if settings.accelerate else np.inf
-    best, idle = np.inf, 0
+    # The next check is due at a step as short as this, or after so many steps.
+    check_below = settings.tol / 2
+    check_at = settings.slow if settings.accelerate else np.inf
+    shortest = np.inf
+    idle_steps = 0
     while True:
         steps = len(optimiser.path) - 1
         length = optimiser.length
-        gained = steps == 0 or optimiser.llfs[-1] > optimiser.llfs[-2] + optimiser.noise
-        best, idle = min(best, length), 0 if gained or length < best else idle + 1
-        last = steps >= settings.maxiter or idle >= STALL or optimiser.stuck
+        idle_steps = 0 if optimiser.has_gained or length < shortest else idle_steps + 1
+        shortest = min(shortest, length)
+        must_stop = steps >= settings.maxiter or idle_steps >= STALL or optimiser.stuck
+        is_short = length < check_below
         progress.update(f"step {steps}, moving {length:.1e} standard errors")
 
-        if not (last or steps >= look_at or (steps and length < look_below)):
+        if not (must_stop or steps >= check_at or (steps > 0 and is_short)):
             optimiser.advance(settings.accelerate)
             continue
-        if not verify and steps < settings.slow and length < look_below:
-            return optimiser.solution(None, length, True)
+        if not verify and steps < settings.slow and is_short:
+            return optimiser.solution(None, length, converged=True)
+
         progress.update(f"step {steps}, computing the information")
         observed_information = optimiser.observed_information()
         score = problem.score(optimiser.point.expected, optimiser.point.params)
-        newton = observed_information.solve(score)
-        distance = float(np.sqrt(abs(score @ newton)))
+        newton_step = observed_information.solve(score)
+        distance = float(np.sqrt(abs(score @ newton_step)))
         converged = distance < settings.tol and observed_information.is_maximum
-        if converged or last:
-            optimiser.check_step()
+        if converged or must_stop:
+            optimiser.check_m_step()
             return optimiser.solution(observed_information, distance, converged)
-        if settings.accelerate and optimiser.leap(newton):
-            look_at = steps + 1
+
+        if settings.accelerate and optimiser.try_newton(newton_step):
+            check_at = steps + 1
         else:
-            look_below = min(0.5, settings.tol / max(distance, settings.tol)) * length
-            look_at = steps + SLOW // 2 if settings.accelerate else np.inf
+            # Step and distance shrink at the same rate, which says when the distance will be tol.
+            check_below = min(0.5, settings.tol / max(distance, settings.tol)) * length
+            check_at = steps + SLOW // 2 if settings.accelerate else np.inf
             optimiser.advance(settings.accelerate)
 
 
-class _Optimiser:
-    """The present point, and the three ways to leave it. None of them lowers the likelihood."""
+class _Optimiser(Generic[Expected]):
+    """The present point, and three ways to leave it: by EM's, Anderson's or Newton's step.
 
-    def __init__(self, problem: EMProblem, start: Array) -> None:
+    None of them lowers the likelihood by more than rounding.
+
+    Attributes
+    ----------
+    point : Point
+    step : ndarray
+        The EM step from the point.
+    length : float
+        That step's length, in standard errors.
+    rounding : float
+        The rounding error of the point's log-likelihood.
+    stuck : bool
+        Whether no fraction of the last EM step could be taken.
+    path, llfs, e_steps
+        As in `Solution`.
+    """
+
+    def __init__(self, problem: EMProblem[Expected], start: Array) -> None:
         self.problem = problem
         self.path: list[Array] = []
         self.llfs: list[float] = []
-        self.e_steps, self.stuck = 0, False
+        self.e_steps = 0
+        self.stuck = False
         self._anderson = Anderson(problem.units)
         point = self._evaluate(start)
         if not np.isfinite(point.llf):
             raise MissregError("The likelihood is not finite at the start. Check start_params.")
         self._accept(point)
 
+    @property
+    def has_gained(self) -> bool:
+        """Whether the last step, if any, raised the likelihood by more than rounding."""
+        return len(self.llfs) == 1 or self.llfs[-1] > self.llfs[-2] + self.rounding
+
     def advance(self, accelerate: bool) -> None:
-        """An extrapolated step if that gains, and otherwise the EM step."""
+        """Take Anderson's step if that gains, and otherwise the EM step."""
         proposal = self._anderson.propose() if accelerate else None
         if proposal is not None:
-            plain = self.point.params + self.step
-            if self._attempt(plain + self._within_reach(proposal - plain)):
+            by_em = self.point.params + self.step
+            if self._attempt(by_em + self._within_reach(proposal - by_em)):
                 return
             self._anderson.forget()
-        # With a tiny residual variance, rounding can exceed both `noise` and the step's gain.
-        if self.length**2 < 1e4 * self.noise:
-            self.noise *= 1e4
+        # With a tiny residual variance, the true error can exceed both `rounding` and the gain.
+        if self.length**2 < 1e4 * self.rounding:
+            self.rounding *= 1e4
         if self.problem.guaranteed:
-            self._accept(self._sound_step())
+            self._accept(self._checked_em_step())
         else:  # an M-step that is one Newton step may overshoot; a shorter one cannot
-            self.stuck = not self._backtrack(self.step, 30)
+            self.stuck = not self._backtrack(self.step, tries=30)
 
-    def check_step(self) -> None:
+    def check_m_step(self) -> None:
         """Acceleration can reach the optimum in spite of a faulty M-step, so try it there."""
         if self.problem.guaranteed:
-            self._sound_step()
+            self._checked_em_step()
 
-    def leap(self, newton: Array) -> bool:
-        return self._backtrack(self._within_reach(newton), 6)
+    def try_newton(self, newton_step: Array) -> bool:
+        """Whether the step, or a fraction of it, was taken."""
+        return self._backtrack(self._within_reach(newton_step), tries=6)
 
     def observed_information(self) -> ObservedInformation:
-        at = (self.point.expected, self.point.params)
-        complete = self.problem.complete_information(*at)
-        floor = self.problem.information_floor(self.point.expected)
-        return ObservedInformation(complete, self.problem.missing_information(*at), floor)
+        expected, params = self.point.expected, self.point.params
+        complete = self.problem.complete_information(expected, params)
+        floor = self.problem.information_floor(expected)
+        missing = self.problem.missing_information(expected, params)
+        return ObservedInformation(complete, missing, floor)
 
     def solution(
         self, observed_information: ObservedInformation | None, distance: float, converged: bool
     ) -> Solution:
-        trace = np.array(self.path), np.array(self.llfs)
-        return Solution(self.point, observed_information, distance, converged, *trace, self.e_steps)
+        return Solution(
+            self.point,
+            observed_information,
+            distance,
+            converged,
+            path=np.array(self.path),
+            llfs=np.array(self.llfs),
+            e_steps=self.e_steps,
+        )
 
-    def _sound_step(self) -> Point:
-        before, new = self.point, self.point.params + self.step
-        point = self._evaluate(new) if np.isfinite(new).all() else None
-        if point is None or not np.isfinite(point.llf):
-            fault = (
-                "the M-step returned"
-                if point is None
-                else "the log-likelihood at the new parameters is"
-            )
-            fault += " NaN or infinite"
+    def _checked_em_step(self) -> Point:
+        """The point after the EM step, or an error if that step cannot be a true one."""
+        before = self.point
+        new_params = before.params + self.step
+        point = self._evaluate(new_params) if np.isfinite(new_params).all() else None
+        if point is None:
+            fault = "the M-step returned NaN or infinite"
+        elif not np.isfinite(point.llf):
+            fault = "the log-likelihood at the new parameters is NaN or infinite"
         elif point.llf < before.llf - 1e-9 - 1e-11 * abs(before.llf):
             fault = f"the log-likelihood fell from {before.llf:.10g} to {point.llf:.10g}"
         else:
             return point
         raise MissregError(
-            f"At iteration {len(self.path)}, {fault}, going from {before.params} to {new}. EM "
-            "cannot do that, so the E-step, the M-step or the log-likelihood has a bug. With a "
+            f"At iteration {len(self.path)}, {fault}, going from {before.params} to {new_params}. "
+            "EM cannot do that, so the E-step, the M-step or the log-likelihood has a bug. With a "
             "prior, the M-step must include it."
         )
 
     def _within_reach(self, move: Array) -> Array:
+        """The move, shortened if it takes any parameter implausibly far."""
         reach = self.problem.reach + np.abs(self.point.params) / 4
         return move / max(1.0, (np.abs(move) / reach).max())
 
     def _backtrack(self, move: Array, tries: int) -> bool:
-        # Any step is harmless if it is short enough, so one that is cut far must really gain.
-        return any(self._attempt(self.point.params + move / 2**i, i > 2) for i in range(tries))
+        """Halve a move until it is accepted, and say whether it was."""
+        for halvings in range(tries):
+            # Any step is harmless if it is short enough, so one that is cut far must really gain.
+            if self._attempt(self.point.params + move / 2**halvings, must_gain=halvings > 2):
+                return True
+        return False
 
     def _attempt(self, params: Array, must_gain: bool = False) -> bool:
+        """Move to `params` unless the likelihood falls, and say whether it did move."""
         point = self._evaluate(params)
-        least = self.point.llf + (self.noise if must_gain else -self.noise)
+        least = self.point.llf + (self.rounding if must_gain else -self.rounding)
         if not (np.isfinite(point.llf) and point.llf >= least):
             return False
         self._accept(point)
@@ -200,11 +248,12 @@ class _Optimiser:
 
     def _evaluate(self, params: Array) -> Point:
         self.e_steps += 1
-        return Point(params, *self.problem.e_step(params))
+        expected, llf = self.problem.e_step(params)
+        return Point(params, expected, llf)
 
     def _accept(self, point: Point) -> None:
         self.point = point
-        self.noise = 1e-12 + 1e-14 * abs(point.llf)  # rounding error in a sum of this size
+        self.rounding = 1e-12 + 1e-14 * abs(point.llf)
         self.path.append(point.params)
         self.llfs.append(point.llf)
         self.step = self.problem.m_step(point.expected, point.params) - point.params
@@ -215,7 +264,7 @@ class _Optimiser:
 def convergence_notes(
     solution: Solution, settings: Settings, remedy: str = "Try a simpler model."
 ) -> list[str]:
-    """Warn of a climb that stopped short, and return the warning for the summary."""
+    """Warn of a fit that stopped short, and return the warning for the summary."""
     if solution.converged:
         return []
     steps = len(solution.llfs) - 1

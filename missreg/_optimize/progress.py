@@ -5,7 +5,8 @@ from __future__ import annotations
 import sys
 from time import monotonic
 
-PATIENCE = 2.0  # seconds
+PATIENCE = 2.0  # seconds before a line appears unasked
+INTERVAL = 0.2  # seconds between updates
 
 
 class Progress:
@@ -23,7 +24,8 @@ class Progress:
         if self._active and now >= self._due:
             line = f"missreg: {text} ({now - self._start:.0f} s)"
             print("\r" + line.ljust(self._width), end="", file=sys.stderr, flush=True)
-            self._width, self._due = len(line), now + 0.2
+            self._width = len(line)
+            self._due = now + INTERVAL
 
     def __enter__(self) -> Progress:
         return self

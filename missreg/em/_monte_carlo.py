@@ -7,7 +7,7 @@ import numpy as np
 from missreg._errors import MissregError
 from missreg._optimize import differences
 from missreg._optimize.information import ObservedInformation
-from missreg._optimize.loop import Point, Settings, Solution, wander
+from missreg._optimize.loop import Point, Settings, Solution
 from missreg._optimize.progress import Progress
 from missreg._types import Array
 from missreg.em._adapter import Adapter
@@ -42,7 +42,9 @@ def monte_carlo(
     while True:
         progress.update(f"step {len(path) - 1}, {draws:,} draws")
         adapter.sampling = {"rng": rng, "draws": draws}
-        stage = wander(adapter, path[-1], max(min(STAGE, settings.maxiter + 1 - len(path)), 2))
+        stage = _plain_steps(
+            adapter, path[-1], max(min(STAGE, settings.maxiter + 1 - len(path)), 2)
+        )
         if not np.isfinite(stage).all():
             step = len(path) + np.isfinite(stage).all(axis=1).argmin()
             raise MissregError(
@@ -74,3 +76,11 @@ def monte_carlo(
                 rate,
             )
         draws *= 2
+
+
+def _plain_steps(adapter: Adapter, start: Array, steps: int) -> Array:
+    """Iterates of shape (steps, parameters). The E-step is random, so nothing can vet them."""
+    path = [start]
+    for _ in range(steps):
+        path.append(adapter.update(path[-1]))
+    return np.array(path[1:])

@@ -1,4 +1,7 @@
-"""Find the visits at which the response has no residual variance."""
+"""Find the groups of rows, such as visits, in which the response has no residual variance.
+
+The likelihood is unbounded if such a group has a variance of its own.
+"""
 
 from __future__ import annotations
 
@@ -7,25 +10,26 @@ import numpy as np
 from missreg._types import Array
 
 
-def constant_cells(response: Array, cell: Array, fewest: int) -> Array:
-    """The cells, of `fewest` rows or more, in which the response has a single value."""
-    sizes = np.bincount(cell)
-    lowest, highest = np.full(len(sizes), np.inf), np.full(len(sizes), -np.inf)
-    np.minimum.at(lowest, cell, response)
-    np.maximum.at(highest, cell, response)
+def constant_cells(response: Array, group: Array, fewest: int) -> Array:
+    """The groups, of `fewest` rows or more, in which the response has a single value."""
+    sizes = np.bincount(group)
+    lowest = np.full(len(sizes), np.inf)
+    highest = np.full(len(sizes), -np.inf)
+    np.minimum.at(lowest, group, response)
+    np.maximum.at(highest, group, response)
     rounding = 1e-12 * np.abs(response).max()
     return np.flatnonzero((sizes >= fewest) & (highest - lowest <= rounding))
 
 
-def fitted_cells(columns: Array, cell: Array, fewest: int) -> Array:
-    """The cells in which the design fits the response exactly, with `fewest` - 1 rows to spare.
+def fitted_cells(columns: Array, group: Array, fewest: int) -> Array:
+    """The groups in which the design fits the response exactly, with `fewest` - 1 rows to spare.
 
     That happens when the baseline value is both a visit's response and a covariate. `columns` is
-    [X, y], with y on the scale of its residuals. Rows whose cell is -1 are ignored.
+    [X, y], with y on the scale of its residuals. Rows whose group is -1 are ignored.
     """
     found = []
-    for code in range(cell.max() + 1):
-        rows = np.flatnonzero(cell == code)
+    for code in range(group.max() + 1):
+        rows = np.flatnonzero(group == code)
         # The first rows nearly always show that the fit is not exact.
         first = rows[: 3 * columns.shape[1] + 20]
         if len(rows) >= fewest and _is_exact(columns[first]) and _is_exact(columns[rows]):

@@ -1,286 +1,257 @@
-"""The algebra of V = s^2 (I + Z G Z'), done in the space of the effects.
+"""The algebra of V = s^2 U, with U = I + Z G Z', done in the space of the effects.
 
-Z = [Z1, Z2], where Z1 belongs to the factor with the most effects. Its levels share no row, so it
-is eliminated by small matrices, one per level. What remains is a system in Z2 alone: sparse when
-the factors are nested, and dense when they are crossed. With V1 = I + Z1 G1 Z1' and A = Z' V^-1 Z
-at s = 1,
+Z = [Z1, Z2] as in effects_design.py, and G = diag(G1, G2) to match. The first factor is eliminated
+by small matrices, one for each level. With U1 = I + Z1 G1 Z1',
 
-    A1 = Z1' V1^-1 Z1,  F = Z1' V1^-1 Z2,  M = Z2' V1^-1 Z2,  N = (I + M G2)^-1,  H = G2 N,
-    A = [[A1 - F H F', F N'], [N F', N M]].
+    S = (I + Z1'Z1 G1)^-1,    Z1' U1^-1 = S Z1',    A1 = Z1' U1^-1 Z1.
+
+What remains is a system in Z2 alone:
+
+    F = Z1' U1^-1 Z2,    M = Z2' U1^-1 Z2,    N = (I + M G2)^-1,    H = G2 N.
+
+Then log|U| = -log|S| - log|N|, and
+
+    A = Z' U^-1 Z = [[A1 - F H F', F N'], [N F', N M]].
+
+G is never inverted, so it may be singular. For the directions s^2 Z E_a Z' of effects.py, and with
+B = Z' U^-1 D, the quantities of kernel.py are
+
+    tr(V^-1 V_a) = tr(A E_a)          tr(V^-1 V_a V^-1 V_b) = tr(A E_a A E_b)
+    P_a = B' E_a B / s^2              Q_ab = B' E_a A E_b B / s^2.
+
+The last direction is V itself, so it cancels one V^-1 wherever it appears.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from missreg._linalg import group_sums, spans
+from missreg._covariance.effects_design import (
+    Direction,
+    EffectsDesign,
+    Matrix,
+    block_diagonal,
+    diagonal_blocks,
+    trace_of_product,
+)
+from missreg._covariance.kernel import PreparedColumns
+from missreg._linalg import group_sums
 from missreg._types import Array
 
-Data = tuple[Array, Array]  # D and Z' D
+STRIP_ENTRIES = 2**21  # of the dense product F H that are held at once, for each of q effects
 
 
-def block_diagonal(blocks: Array) -> sparse.csr_array:
-    count, width, _ = blocks.shape
-    places = np.repeat(np.arange(count * width).reshape(count, 1, width), width, axis=1)
-    arrays = (blocks.ravel(), places.ravel(), np.arange(count * width + 1) * width)
-    return sparse.csr_array(arrays, shape=(count * width,) * 2)
+class EffectsSolution(NamedTuple):
+    """For some columns v with a row per observation. Both have shape (effects, columns)."""
+
+    predicted: Array  # G Z' U^-1 v: the predicted effects, if v is the residuals
+    projected: Array  # Z' U^-1 v
 
 
-def repeat_block(block: Array, size: int) -> sparse.csr_array:
-    return block_diagonal(np.tile(block, (size // len(block), 1, 1)))
-
-
-def diagonal_blocks(left: Any, right: Any, width: int) -> Array:
-    """The diagonal blocks of left @ right.T, without the rest of it."""
-    pairs = ((i, j) for i in range(width) for j in range(width))
-    entries = [np.ravel(_times(left[i::width], right[j::width]).sum(axis=1)) for i, j in pairs]
-    return np.transpose(entries).reshape(-1, width, width)
-
-
-def _times(left: Any, right: Any) -> Any:
-    if sparse.issparse(right):
-        left, right = right, left
-    return left.multiply(right) if sparse.issparse(left) else left * right
-
-
-def _trace(left: Any, right: Any) -> float:
-    return float(_times(left, right.T).sum())
-
-
-class Products:
-    """What does not depend on the parameters. The factors come in the order of elimination."""
-
-    def __init__(
-        self,
-        order: Sequence[int],
-        designs: Sequence[sparse.csr_array],
-        widths: Sequence[int],
-        directions: Sequence[tuple[int, Array]],
-        owner: Array,
-        unit: Array,
-        units: int,
-    ) -> None:
-        self.order, self.widths, self.directions = order, widths, directions
-        self.owner, self.unit, self.units = owner, unit, units  # of each effect, and of each row
-        self.spans = spans(design.shape[1] for design in designs)
-        self.split = split = self.spans[0].stop
-        self.design = sparse.csr_array(sparse.hstack(designs, format="csr"))
-        self.transposed = self.design.T.tocsr()
-        self.cross = self.transposed @ self.design
-        self.own = diagonal_blocks(self.transposed[:split], self.transposed[:split], widths[0])
-        self.between, self.rest = self.cross[:split, split:], self.cross[split:, split:]
-        self.others = self.rest.shape[0]
-        self.sizes = np.bincount(owner[split:], minlength=units)
-        self.dense = (self.sizes.astype(float) ** 2).sum() > 0.05 * self.others**2
-        if self.dense and self.between.nnz > 0.1 * split * self.others:
-            self.between = self.between.toarray()
-
-    def later(self, blocks: Sequence[Array]) -> sparse.csr_array:
-        """The block-diagonal matrix over Z2 that has one of `blocks` for each factor."""
-        parts = [
-            repeat_block(b, s.stop - s.start) for b, s in zip(blocks, self.spans[1:], strict=True)
-        ]
-        return sparse.csr_array(sparse.block_diag(parts, format="csr"))
-
-    def each_level(self, factor: int, matrix: Array, effects: Array) -> Array:
-        """Apply a small matrix, or one for each level, to the effects of one factor."""
-        shaped = effects.reshape(-1, self.widths[factor], effects.shape[1])
-        return (matrix @ shaped).reshape(effects.shape)
-
-    def invert(self, matrix: Any) -> tuple[Any, float]:
-        """The inverse and log-determinant of I + matrix, over Z2, unit by unit."""
-        if self.dense:
-            matrix = matrix + np.eye(self.others)
-            return np.linalg.inv(matrix), np.linalg.slogdet(matrix)[1]
-        log_determinant, inverses = 0.0, []
-        for _, blocks in self.unit_blocks(matrix):
-            log_determinant += np.linalg.slogdet(blocks)[1].sum()
-            inverses.append(block_diagonal(np.linalg.inv(blocks)))
-        inverse = sparse.csr_array(sparse.block_diag(inverses, format="csr"))
-        return inverse[self._rank][:, self._rank], log_determinant
-
-    def unit_blocks(self, matrix: Any) -> Iterator[tuple[Array, Array]]:
-        """For each size, the units with so many effects in Z2, and their blocks of I + matrix."""
-        sizes, entries = self.sizes[self.owner[self.split :]], sparse.coo_array(matrix)
-        for size in np.unique(sizes):
-            units, mine = np.flatnonzero(self.sizes == size), sizes[entries.row] == size
-            place = self._rank - np.count_nonzero(sizes < size)
-            row, column = place[entries.row[mine]], place[entries.col[mine]]
-            blocks = np.tile(np.eye(size), (len(units), 1, 1))
-            blocks[row // size, row % size, column % size] += entries.data[mine]
-            yield units, blocks
-
-    @cached_property
-    def _rank(self) -> Array:
-        """Each effect's place in Z2 once that is sorted by the unit's size, and then by unit."""
-        owner = self.owner[self.split :]
-        return np.argsort(np.lexsort([owner, self.sizes[owner]]))
+class _Solved(NamedTuple):
+    cross_product: Array  # D' V^-1 D
+    projected: Array  # B
 
 
 class EffectsState:
-    def __init__(self, products: Products, relative: Sequence[Array], scale: float) -> None:
-        self.products, self.relative, self.scale = products, relative, scale
-        inflated = np.eye(products.widths[0]) + products.own @ relative[0]
-        self._shrink = np.linalg.inv(inflated)
-        self._a1 = self._shrink @ products.own
-        self._by_level = np.linalg.slogdet(inflated)[1]
-        self.log_determinant = self._by_level.sum() + len(products.unit) * np.log(scale)
-        self._solved: dict[int, tuple[Data, Array, Array]] = {}
-        if products.others:
-            self._f = block_diagonal(self._shrink) @ products.between
-            removed = products.between.T @ (repeat_block(relative[0], products.split) @ self._f)
-            self._m = self._matched(products.rest) - self._matched(removed)
-            self._g2 = products.later(relative[1:])
-            self._n, log_determinant = products.invert(self._m @ self._g2)
+    """The `State` of random effects.
+
+    Attributes
+    ----------
+    design : EffectsDesign
+    relative : sequence of ndarray
+        Each factor's block of G, in the order of elimination.
+    scale : float
+        s^2.
+    """
+
+    def __init__(self, design: EffectsDesign, relative: Sequence[Array], scale: float) -> None:
+        self.design = design
+        self.relative = relative
+        self.scale = scale
+        self._solved_for: dict[PreparedColumns, _Solved] = {}
+
+        # S and A1 are held as their blocks, of shape (levels, q, q).
+        s_inverse = np.eye(design.widths[0]) + design.first_blocks @ relative[0]
+        self._s = np.linalg.inv(s_inverse)
+        self._a1 = self._s @ design.first_blocks
+        self._level_log_determinants = np.linalg.slogdet(s_inverse)[1]
+        self.log_determinant = self._level_log_determinants.sum() + len(design.unit) * np.log(scale)
+        if design.later_size:
+            self._f = block_diagonal(self._s) @ design.first_by_later
+            eliminated = design.first_by_later.T @ (design.over_first(relative[0]) @ self._f)
+            self._m = design.in_storage(design.later_by_later) - design.in_storage(eliminated)
+            self._g2 = design.over_later(relative[1:])
+            self._n, later_log_determinant = design.invert_identity_plus(self._m @ self._g2)
             self._h = self._g2 @ self._n
-            self.log_determinant += log_determinant
+            self.log_determinant += later_log_determinant
 
     def unit_log_determinants(self) -> Array:
-        p = self.products
-        if p.units == 1:
+        design = self.design
+        if design.units == 1:
             return np.array([self.log_determinant])
-        totals = np.bincount(p.unit) * np.log(self.scale)
-        totals += np.bincount(p.owner[: p.split : p.widths[0]], self._by_level)
-        if p.others:
-            for units, blocks in p.unit_blocks(self._m @ self._g2):
+        totals = np.bincount(design.unit) * np.log(self.scale)
+        totals += np.bincount(design.level_units(0), self._level_log_determinants)
+        if design.later_size:
+            for units, blocks in design.unit_blocks(self._m @ self._g2):
                 totals[units] += np.linalg.slogdet(blocks)[1]
         return totals
 
-    def effects(self, totals: Array) -> tuple[Array, Array]:
-        """From Z' v: the predicted effects G Z' V^-1 v, and Z' V^-1 v, both at s = 1."""
-        p, relative = self.products, self.relative[0]
-        first = p.each_level(0, self._shrink, totals[: p.split])
-        if not p.others:
-            return p.each_level(0, relative, first), first
-        second = self._n @ (totals[p.split :] - p.between.T @ p.each_level(0, relative, first))
-        later = self._g2 @ second
-        first = first - self._f @ later
-        return np.vstack([p.each_level(0, relative, first), later]), np.vstack([first, second])
+    def effects(self, totals: Array) -> EffectsSolution:
+        """From Z'v, of shape (effects, columns): eliminate Z1, solve for Z2, substitute back."""
+        design = self.design
+        g1 = self.relative[0]
+        first = design.at_each_level(0, self._s, totals[: design.first_size])  # Z1' U1^-1 v
+        predicted_first = design.at_each_level(0, g1, first)
+        if not design.later_size:
+            return EffectsSolution(predicted_first, first)
+        later = self._n @ (totals[design.first_size :] - design.first_by_later.T @ predicted_first)
+        predicted_later = self._g2 @ later
+        first = first - self._f @ predicted_later  # Z1' U^-1 v
+        predicted = np.vstack([design.at_each_level(0, g1, first), predicted_later])
+        return EffectsSolution(predicted, np.vstack([first, later]))
 
     def solve(self, rows: Array) -> Array:
-        p = self.products
-        return (rows - p.design @ self.effects(p.transposed @ rows)[0]) / self.scale
+        """U^-1 v = v - Z G Z' U^-1 v."""
+        predicted = self.effects(self.design.transposed @ rows).predicted
+        return (rows - self.design.matrix @ predicted) / self.scale
 
-    def gram(self, data: Data) -> Array:
-        return self._solve(data)[0]
+    def cross_product(self, data: PreparedColumns) -> Array:
+        return self._solved(data).cross_product
 
-    def slopes(self, data: Data) -> Array:
-        gram, pulled = self._solve(data)
-        return np.array([*(pulled.T @ moved / self.scale for moved in self._moved(pulled)), gram])
+    def first_order(self, data: PreparedColumns) -> Array:
+        cross_product, b = self._solved(data)
+        of_effects = [b.T @ e_times_b / self.scale for e_times_b in self._each_e_times(b)]
+        return np.array([*of_effects, cross_product])
 
     def traces(self) -> Array:
         totals = [blocks.sum(axis=0) for blocks in self.own_blocks]
-        traces = [np.sum(totals[factor] * e) for factor, e in self.products.directions]
-        return np.array([*traces, len(self.products.unit)])
+        of_effects = [np.sum(totals[factor] * e) for factor, e in self.design.directions]
+        return np.array([*of_effects, len(self.design.unit)])
 
     def double_traces(self) -> Array:
-        p, traces = self.products, self.traces()
-        main = [a for a, (factor, _) in enumerate(p.directions) if factor == 0]
+        traces = self.traces()
         result = np.zeros((len(traces), len(traces)))
         result[-1] = result[:, -1] = traces
-        turned = np.array([self._a1 @ p.directions[a][1] for a in main])
-        result[np.ix_(main, main)] = np.einsum("alij,blji->ab", turned, turned, optimize=True)
-        if not p.others:
-            return result
-        moved = {a: repeat_block(p.directions[a][1], p.split) @ self._f for a in main}
-        inner = {a: self._matched(self._f.T @ moved[a]) for a in main}
-        pulled, a1 = {a: self._h @ inner[a] for a in main}, block_diagonal(self._a1)
-        later = {
-            c: p.later(
-                [e if i == factor else np.zeros((w, w)) for i, w in enumerate(p.widths) if i]
-            )
-            for c, (factor, e) in enumerate(p.directions)
-            if factor
-        }
-        for a in main:
-            for b in main:
-                result[a, b] += _trace(pulled[a], pulled[b])
-                result[a, b] -= 2 * _trace(self._h, moved[a].T @ (a1 @ moved[b]))
-            sandwich = self._n @ inner[a] @ self._n.T
-            for c, matrix in later.items():
-                result[a, c] = result[c, a] = _trace(matrix, sandwich)
-        turned2 = {c: matrix @ self._a2 for c, matrix in later.items()}
-        for c in later:
-            for d in later:
-                result[c, d] = _trace(turned2[c], turned2[d])
+        first = {a: e for a, (factor, e) in enumerate(self.design.directions) if factor == 0}
+        a1_times_e = np.array([self._a1 @ e for e in first.values()])
+        of_a1 = np.einsum("alij,blji->ab", a1_times_e, a1_times_e, optimize=True)
+        result[np.ix_(list(first), list(first))] = of_a1
+        if self.design.later_size:
+            self._add_later_double_traces(result, first)
         return result
 
-    def curvature(self, data: Data, weights: Array) -> Array:
-        return np.tensordot(self._second(data), weights)
+    def second_order_traces(self, data: PreparedColumns, matrix: Array) -> Array:
+        return np.tensordot(self._second_order(data), matrix)
 
-    def blend(self, data: Data, weights: Array) -> Array:
-        return np.tensordot(weights, self._second(data))
+    def second_order_sum(self, data: PreparedColumns, weights: Array) -> Array:
+        return np.tensordot(weights, self._second_order(data))
 
     def unit_scores(self, residuals: Array) -> Array:
-        p, scores = self.products, []
-        pulled = self.effects(p.transposed @ residuals[:, None])[1] / np.sqrt(self.scale)
-        for factor, e in p.directions:
-            span, width = p.spans[factor], p.widths[factor]
-            own = pulled[span].reshape(-1, width)
-            levels = np.einsum("li,li->l", own @ e, own) - np.tensordot(self.own_blocks[factor], e)
-            scores.append(np.bincount(p.owner[span][::width], levels, p.units))
-        squares = residuals * self.solve(residuals[:, None])[:, 0] - 1
-        return np.column_stack([*scores, group_sums(p.unit, p.units) @ squares]) / 2
+        design = self.design
+        totals = design.transposed @ residuals[:, None]
+        projected = self.effects(totals).projected / np.sqrt(self.scale)
+        doubled = []
+        for factor, e in design.directions:
+            by_level = projected[design.spans[factor]].reshape(-1, design.widths[factor])
+            quadratic = np.einsum("li,li->l", by_level @ e, by_level)
+            trace = np.tensordot(self.own_blocks[factor], e)
+            doubled.append(np.bincount(design.level_units(factor), quadratic - trace, design.units))
+        in_scale = residuals * self.solve(residuals[:, None])[:, 0] - 1
+        doubled.append(group_sums(design.unit, design.units) @ in_scale)
+        return np.column_stack(doubled) / 2
 
     @cached_property
     def own_blocks(self) -> list[Array]:
-        """For each factor, the diagonal block of A at each level."""
-        p = self.products
-        if not p.others:
+        """For each factor, the diagonal block of A at each level, of shape (levels, q, q)."""
+        design = self.design
+        if not design.later_size:
             return [self._a1]
-        blocks = [
-            self._a1 - self._in_strips(lambda f: diagonal_blocks(f @ self._h, f, p.widths[0]))
-        ]
-        for span, width in zip(p.spans[1:], p.widths[1:], strict=True):
-            rows = slice(span.start - p.split, span.stop - p.split)
+        blocks = [self._a1 - self._blocks_of_fhf()]
+        for span, width in zip(design.spans[1:], design.widths[1:], strict=True):
+            rows = slice(span.start - design.first_size, span.stop - design.first_size)
             blocks.append(diagonal_blocks(self._n[rows], self._m[rows], width))
         return blocks
 
+    def _blocks_of_fhf(self) -> Array:
+        """The diagonal blocks of F H F', a few levels at a time, since F H can be large."""
+        design = self.design
+        width = design.widths[0]
+        if design.is_dense:
+            height = width * max(1, STRIP_ENTRIES // design.later_size)
+        else:
+            height = design.first_size
+        strips = (self._f[top : top + height] for top in range(0, design.first_size, height))
+        return np.concatenate([diagonal_blocks(f @ self._h, f, width) for f in strips])
+
+    def _add_later_double_traces(self, result: Array, first: dict[int, Array]) -> None:
+        """Complete tr(A E A E), given tr(A1 E_a A1 E_b) and the first factor's matrices E.
+
+        Let a and b be directions of the first factor, c and d of later ones, and K_a = F' E_a F.
+
+            at a, b    add tr(H K_a H K_b) - 2 tr(H F' E_a A1 E_b F)
+            at a, c    tr(E_c N K_a N')
+            at c, d    tr(E_c N M E_d N M)
+        """
+        design = self.design
+        later = {c: self._e_over_later(d) for c, d in enumerate(design.directions) if d.factor > 0}
+        ef = {a: design.over_first(e) @ self._f for a, e in first.items()}
+        k = {a: design.in_storage(self._f.T @ ef[a]) for a in first}
+        hk = {a: self._h @ k[a] for a in first}
+        a1 = block_diagonal(self._a1)
+        for a in first:
+            for b in first:
+                result[a, b] += trace_of_product(hk[a], hk[b])
+                result[a, b] -= 2 * trace_of_product(self._h, ef[a].T @ (a1 @ ef[b]))
+            nkn = self._n @ k[a] @ self._n.T
+            for c, e in later.items():
+                result[a, c] = result[c, a] = trace_of_product(e, nkn)
+        enm = {c: e @ self._nm for c, e in later.items()}
+        for c in later:
+            for d in later:
+                result[c, d] = trace_of_product(enm[c], enm[d])
+
+    def _e_over_later(self, direction: Direction) -> Matrix:
+        blocks = [np.zeros((width, width)) for width in self.design.widths]
+        blocks[direction.factor] = direction.matrix
+        return self.design.over_later(blocks[1:])
+
     @cached_property
-    def _a2(self) -> Any:
+    def _nm(self) -> Matrix:
         return self._n @ self._m
 
-    def _in_strips(self, function: Callable[[Any], Array]) -> Array:
-        """Apply a function to F a few levels at a time, since F H can be large and dense."""
-        p = self.products
-        step = p.widths[0] * (max(1, 2**21 // p.others) if p.dense else p.split)
-        return np.concatenate([function(self._f[i : i + step]) for i in range(0, p.split, step)])
+    def _solved(self, data: PreparedColumns) -> _Solved:
+        if data not in self._solved_for:
+            predicted, b = self.effects(data.arranged)
+            # D' U^-1 D is taken as the errors' sum of squares plus B' G B, which unlike a
+            # difference does not cancel when the effects dwarf the residual.
+            errors = self.design.matrix @ predicted
+            errors -= data.by_row
+            cross_product = (errors.T @ errors + predicted.T @ b) / self.scale
+            self._solved_for[data] = _Solved(cross_product, b)
+        return self._solved_for[data]
 
-    def _matched(self, matrix: Any) -> Any:
-        return matrix.toarray() if self.products.dense and sparse.issparse(matrix) else matrix
+    def _each_e_times(self, effects: Array) -> list[Array]:
+        """E_a times a matrix of shape (effects, any), for each direction but the last."""
+        products = []
+        for factor, e in self.design.directions:
+            span = self.design.spans[factor]
+            product = np.zeros_like(effects)
+            product[span] = self.design.at_each_level(factor, e, effects[span])
+            products.append(product)
+        return products
 
-    def _solve(self, data: Data) -> tuple[Array, Array]:
-        if id(data) not in self._solved:  # the data are kept too, so that their id stays theirs
-            effects, pulled = self.effects(data[1])
-            # As a sum of squares it does not cancel when the effects dwarf the residual.
-            rest = self.products.design @ effects
-            rest -= data[0]
-            self._solved[id(data)] = (
-                data,
-                (rest.T @ rest + effects.T @ pulled) / self.scale,
-                pulled,
-            )
-        return self._solved[id(data)][1:]
-
-    def _moved(self, effects: Array) -> list[Array]:
-        """E times `effects`, for each direction but the last."""
-        p, results = self.products, []
-        for factor, e in p.directions:
-            results.append(np.zeros_like(effects))
-            results[-1][p.spans[factor]] = p.each_level(factor, e, effects[p.spans[factor]])
-        return results
-
-    def _second(self, data: Data) -> Array:
-        """Every Q_ab. There are few directions, so they are held whole."""
-        slopes, moved = self.slopes(data), self._moved(self._solve(data)[1])
-        result = np.empty((len(slopes), *slopes.shape))
-        result[-1] = result[:, -1] = slopes
-        for b, right in enumerate(moved):
-            pulled = self.effects(self.products.cross @ right)[1] / self.scale
-            result[:-1, b] = [left.T @ pulled for left in moved]
+    def _second_order(self, data: PreparedColumns) -> Array:
+        """Every Q_ab, (directions, directions, k + 1, k + 1), since the directions are few."""
+        first_order = self.first_order(data)
+        result = np.empty((len(first_order), *first_order.shape))
+        result[-1] = result[:, -1] = first_order
+        each_eb = self._each_e_times(self._solved(data).projected)
+        for column, right in enumerate(each_eb):
+            a_times_right = self.effects(self.design.cross_product @ right).projected / self.scale
+            result[:-1, column] = [left.T @ a_times_right for left in each_eb]
         return result

@@ -1,7 +1,22 @@
 """Correlated responses together with a chain for the subjects' incomplete covariates.
 
-A candidate is a subject with one combination of its missing categories. Given it, the subject's
-missing reals z are normal, and both its features and its rows of [X, y] are linear in z.
+A *candidate* is a subject with one combination of its missing categories. Given it, the subject's
+features u and its rows of D = [X, y] are both linear in its missing continuous values z. So are
+the standardised errors of the normal conditionals, and the response's residuals r. The log-density
+is therefore quadratic in z:
+
+    constant - (1, z)' S (1, z) / 2,    where the form adds up those errors' squares and r' V^-1 r.
+
+Split S into S_00, S_z0 and S_zz. Given the candidate and all that was observed, z is normal, and
+
+    covariance         S_zz^-1
+    mean               -S_zz^-1 S_z0
+    log of integral    constant - (S_00 - S_0z S_zz^-1 S_z0 + log|S_zz| - len(z) log(2 pi)) / 2.
+
+The conditionals that are not normal multiply that integral. Normalised within a subject, the
+products are its candidates' posterior weights. The E-step is exact.
+
+In the shapes, m is the longest z. A shorter one is padded with values that nothing depends on.
 """
 
 from __future__ import annotations
@@ -9,15 +24,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from missreg._conditionals.base import Response
-from missreg._conditionals.chain import Chain, ExpectedStatistics
-from missreg._covariance.kernel import Kernel
-from missreg._covariance.marginal import Evaluation, Marginal
+from missreg._conditionals.chain import Chain, ExpectedStatistics, JointDensity
+from missreg._covariance.kernel import Kernel, State
+from missreg._covariance.marginal import Evaluation, Marginal, residual_weights
 from missreg._estep.conditioning import normalise
 from missreg._estep.quadratics import QuadraticScores
 from missreg._linalg import group_sums, information_floor
@@ -25,186 +40,248 @@ from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 
+class Completed(NamedTuple):
+    """The candidates with a value for z."""
+
+    features: Array  # (features, candidates)
+    columns: Array  # (rows, k + 1)
+
+
 @dataclass(frozen=True)
 class Candidates:
-    """Along the first axis of `features` and `columns`: the value at z = 0, then each slope."""
+    """Every candidate of every subject, with a copy of the subject's rows that have a response.
 
-    subject: Array
-    lacking: Array  # how many reals; the slopes beyond that are zero
-    stratum: Array
+    Along the first axis of `features` and `columns` are the value at z = 0, and then the slope in
+    each element of z.
+    """
+
+    subject: Array  # (candidates,)
+    missing_count: Array  # (candidates,): the length of z; the slopes beyond that are zero
+    stratum: Array  # (candidates,): which of the chain's sets of normal conditionals applies
     features: Array  # (1 + m, features, candidates)
-    responses: dict[str, Response]  # of the conditionals that are not normal
+    responses: dict[str, Response]  # of the conditionals that are not normal, by variable
     columns: Array  # (1 + m, rows, k + 1)
-    rows: Array  # the answered row that each of those rows repeats
-    unit: Array  # the candidate that it belongs to
+    rows: Array  # (rows,): the row of the kernel that each one repeats
+    unit: Array  # (rows,): the candidate that each one belongs to
 
-    def completed(self, weights: Array) -> tuple[Array, Array]:
-        """Features and columns at each candidate's own value of (1, z)."""
-        columns = np.einsum("na,ank->nk", weights[self.unit], self.columns)
-        return np.einsum("ca,afc->fc", weights, self.features), columns
+    def completed(self, one_and_z: Array) -> Completed:
+        """At each candidate's own (1, z), given as an array of shape (candidates, 1 + m)."""
+        features = np.einsum("ca,afc->fc", one_and_z, self.features)
+        columns = np.einsum("na,ank->nk", one_and_z[self.unit], self.columns)
+        return Completed(features, columns)
 
 
 @dataclass(frozen=True)
 class Expected:
-    share: Array  # of each candidate in its subject
+    """The E-step's result: the law of the missing covariates, and what the M-step needs."""
+
+    share: Array  # (candidates,): the posterior weights, which add up to one in each subject
     moments: Array  # (candidates, 1 + m, 1 + m): (1, z) is this times (1, standard normals)
-    fitted: list[Array]  # of the pointwise conditionals
-    statistics: ExpectedStatistics
-    at: Evaluation
-    log_densities: Array  # of each subject's observed values, without the constant of its V
+    fitted: list[Array]  # of each pointwise conditional
+    statistics: ExpectedStatistics  # for the chain's M-step
+    at: Evaluation  # of the response's expected complete-data likelihood
+    log_densities: Array  # (subjects,): of the observed values, without -log|2 pi V| / 2
 
 
-def cubature(dimensions: int) -> Iterator[tuple[float, Array]]:
-    """Weights and nodes (1, x) that give a standard normal's moments exactly up to the fifth."""
-    m, axes = dimensions, np.sqrt(3) * np.eye(dimensions)
+def cubature(m: int) -> Iterator[tuple[float, Array]]:
+    """Weights and nodes (1, x) that give the moments of m standard normals up to the fifth.
+
+    The nodes are the origin, +-sqrt(3) on each axis, and +-sqrt(3) on each pair of axes.
+    """
+    axes = np.sqrt(3) * np.eye(m)
+    signs = (-1, 1)
     yield 1 + (m * m - 7 * m) / 18, np.append(1, np.zeros(m))
-    for axis, sign in product(axes, (-1, 1)):
+    for axis, sign in product(axes, signs):
         yield (4 - m) / 18, np.append(1, sign * axis)
-    for (a, b), s, t in product(combinations(axes, 2), (-1, 1), (-1, 1)):
-        yield 1 / 36, np.append(1, s * a + t * b)
+    for (first, second), first_sign, second_sign in product(combinations(axes, 2), signs, signs):
+        yield 1 / 36, np.append(1, first_sign * first + second_sign * second)
 
 
-class Joint(EMProblem):
-    """The parameters are the chain's, and then those of `Marginal`."""
+class Joint(EMProblem[Expected]):
+    """The parameters are the chain's, and then the response's: b and theta, as in `Marginal`."""
 
     def __init__(self, chain: Chain, kernel: Kernel, candidates: Candidates, method: str) -> None:
-        self.chain, self.kernel, self.candidates, self.method = chain, kernel, candidates, method
+        self.chain = chain
+        self.kernel = kernel
+        self.candidates = candidates
+        self.method = method
         count = len(candidates.subject)
         self.copies = kernel.copies(candidates.rows, candidates.unit, count)
         self.k = candidates.columns.shape[2] - 1
-        self._by_candidate = group_sums(candidates.unit, count)
-        self._by_subject = group_sums(candidates.subject, candidates.subject.max() + 1)
+        self._sum_by_candidate = group_sums(candidates.unit, count)
+        self._sum_by_subject = group_sums(candidates.subject, candidates.subject.max() + 1)
         self._strata = [np.flatnonzero(candidates.stratum == s) for s in range(chain.strata)]
 
     def e_step(self, params: Array) -> tuple[Any, float]:
         try:
             with np.errstate(all="ignore"):
-                return self._expect(*np.split(params, [self.chain.size, self.chain.size + self.k]))
+                expected = self._expect(params)
         except np.linalg.LinAlgError:
-            return None, -np.inf
+            expected = None
+        return expected, -np.inf if expected is None else expected.statistics.llf
 
     def m_step(self, expected: Expected, params: Array) -> Array:
-        chain_params, own = np.split(params, [self.chain.size])
-        new = expected.at.problem.m_step(expected.at, own)
-        expected.at.problem.forget()
-        return np.append(self.chain.maximize(chain_params, expected.statistics), new)
+        chain_params, response_params = self._split(params)
+        response = expected.at.problem
+        new_response_params = response.m_step(expected.at, response_params)
+        response.forget()
+        new_chain_params = self.chain.maximize(chain_params, expected.statistics)
+        return np.append(new_chain_params, new_response_params)
 
     def score(self, expected: Expected, params: Array) -> Array:
-        chain_params, own = np.split(params, [self.chain.size])
-        return np.append(
-            self.chain.score(chain_params, expected.statistics), expected.at.score(own[: self.k])
-        )
+        chain_params, response_params = self._split(params)
+        of_chain = self.chain.score(chain_params, expected.statistics)
+        return np.append(of_chain, expected.at.score(response_params[: self.k]))
 
     def complete_information(self, expected: Expected, params: Array) -> list[Array]:
-        chain_params, own = np.split(params, [self.chain.size])
+        chain_params, response_params = self._split(params)
         blocks = self.chain.information(chain_params, expected.statistics)
-        return blocks + expected.at.problem.complete_information(expected.at, own)
+        return blocks + expected.at.problem.complete_information(expected.at, response_params)
 
     def missing_information(self, expected: Expected, params: Array) -> Array:
-        """Louis' identity. The score is quadratic in z, so the cubature is exact for its square."""
+        """The conditional variance of the complete-data score, as in Louis' identity.
+
+        The score is quadratic in z, so the cubature is exact for its square. To that is added
+        what `Marginal` counts as missing even with complete covariates.
+        """
         size = self.chain.size
-        own = expected.at.problem.missing_information(expected.at, params[size:])
-        total = block_diag(np.zeros((size, size)), own)
-        centre = self.subject_scores(expected, params)[self.candidates.subject]
+        of_response = expected.at.problem.missing_information(expected.at, params[size:])
+        total = block_diag(np.zeros((size, size)), of_response)
+        subject_means = self.subject_scores(expected, params)[self.candidates.subject]
         for weight, scores in self._node_scores(expected, params):
-            scores = (scores - centre) * np.sqrt(expected.share)[:, None]
-            total += weight * (scores.T @ scores)
+            deviations = (scores - subject_means) * np.sqrt(expected.share)[:, None]
+            total += weight * (deviations.T @ deviations)
         return total
 
     def information_floor(self, expected: Expected) -> float:
         return information_floor(expected.statistics.nobs)
 
     def subject_scores(self, expected: Expected, params: Array) -> Array:
-        """Each subject's observed-data score."""
-        mean = sum(weight * scores for weight, scores in self._node_scores(expected, params))
-        return self._by_subject @ (expected.share[:, None] * mean)
+        """Each subject's observed-data score, of shape (subjects, parameters)."""
+        means = sum(weight * scores for weight, scores in self._node_scores(expected, params))
+        return self._sum_by_subject @ (expected.share[:, None] * means)
 
     def draw(
-        self, expected: Expected, rng: np.random.Generator, bonus: Array | float = 0.0
+        self, expected: Expected, rng: np.random.Generator, log_tilt: Array | float = 0.0
     ) -> Array:
-        """Each subject's features at one draw. `bonus` is added to the candidates' log-chances."""
-        subject = self.candidates.subject
-        with np.errstate(divide="ignore"):
-            keys = np.log(expected.share) + bonus + rng.gumbel(size=len(subject))
-        order = np.lexsort([-keys, subject])
-        chosen = order[np.unique(subject[order], return_index=True)[1]]
-        noise = rng.normal(size=expected.moments.shape[:2])
-        noise[:, 0] = 1.0
-        weights = np.einsum("cab,cb->ca", expected.moments, noise)[chosen]
-        return np.einsum("ca,afc->fc", weights, self.candidates.features[:, :, chosen])
+        """The features at one draw of the missing covariates, of shape (features, subjects).
 
-    def _expect(self, chain_params: Array, coefficients: Array, own: Array) -> tuple[Any, float]:
-        c, density = self.candidates, self.chain.density(chain_params)
-        base, state = self.kernel.at(own), self.copies.at(own)
+        `log_tilt` is added to the logs of the candidates' posterior weights.
+        """
+        subject = self.candidates.subject
+        # With Gumbel noise on the log-weights, a subject's largest is a draw of its candidate.
+        with np.errstate(divide="ignore"):
+            keys = np.log(expected.share) + log_tilt + rng.gumbel(size=len(subject))
+        largest_first = np.lexsort([-keys, subject])
+        chosen = largest_first[np.unique(subject[largest_first], return_index=True)[1]]
+        one_and_noise = rng.normal(size=expected.moments.shape[:2])
+        one_and_noise[:, 0] = 1.0
+        one_and_z = np.einsum("cab,cb->ca", expected.moments, one_and_noise)[chosen]
+        return np.einsum("ca,afc->fc", one_and_z, self.candidates.features[:, :, chosen])
+
+    def _split(self, params: Array) -> tuple[Array, Array]:
+        return params[: self.chain.size], params[self.chain.size :]
+
+    def _expect(self, params: Array) -> Expected | None:
+        chain_params, response_params = self._split(params)
+        coefficients, theta = np.split(response_params, [self.k])
+        candidates = self.candidates
+        density = self.chain.density(chain_params)
+        base, state = self.kernel.at(theta), self.copies.at(theta)
         if base is None or state is None:
-            return None, -np.inf
-        size = len(c.columns)
-        residuals = (c.columns @ np.append(-coefficients, 1)).T
-        pairs = residuals[:, :, None] * state.solve(residuals)[:, None]
-        gram = (self._by_candidate @ pairs.reshape(len(pairs), -1)).reshape(-1, size, size)
-        log_density = c.lacking * np.log(2 * np.pi) / 2
-        for rows, constant, members in zip(
-            density.residual_maps, density.log_constants, self._strata, strict=True
-        ):
-            if len(rows):
-                errors = rows @ c.features[:, :, members]
-                gram[members] += np.einsum("aec,bec->cab", errors, errors)
-                log_density[members] += constant
+            return None
+
+        form, log_density = self._quadratic_form(density, state, coefficients)
         fitted = []
         for step in density.pointwise:
-            response = c.responses[step.conditional.variable]
-            evaluated = step.conditional.evaluate(chain_params[step.span], c.features[0], response)
+            response = candidates.responses[step.conditional.variable]
+            evaluated = step.conditional.evaluate(
+                chain_params[step.span], candidates.features[0], response
+            )
             log_density += evaluated.log_density
             fitted.append(evaluated.fitted)
+        moments, log_integral = _normal_integral(form, candidates.missing_count)
+        share, by_subject = normalise(log_density + log_integral, candidates.subject)
+        n = len(self.kernel.unit)
+        llf = by_subject.sum() - (base.log_determinant + n * np.log(2 * np.pi)) / 2
 
-        unused = np.arange(size - 1) >= c.lacking[:, None]
-        root = np.linalg.cholesky(gram[:, 1:, 1:] + unused[:, None] * np.eye(size - 1))
-        half = np.linalg.inv(root)
-        white = np.einsum("cab,cb->ca", half, gram[:, 1:, 0])
-        log_density -= (gram[:, 0, 0] - (white**2).sum(axis=1)) / 2
-        log_density -= np.log(np.einsum("caa->ca", root)).sum(axis=1)
-        share, totals = normalise(log_density, c.subject)
-        llf = totals.sum() - (base.log_determinant + len(self.kernel.unit) * np.log(2 * np.pi)) / 2
-
-        moments = np.zeros_like(gram)
-        moments[:, 0, 0], moments[:, 1:, 1:] = 1.0, half.transpose(0, 2, 1)
-        moments[:, 1:, 0] = -np.einsum("cba,cb->ca", half, white)
-        # The mean and each column of the root serve as rows whose cross-products add up.
-        sets = [c.completed(moments[:, :, j] * np.sqrt(share)[:, None]) for j in range(size)]
-        grams = [sum(u[:, members] @ u[:, members].T for u, _ in sets) for members in self._strata]
+        # E[(1, z)(1, z)'] is `moments` times its transpose. So each column of it serves as a set
+        # of rows, and the cross-products of those sets add up to the expected ones.
+        weighted = moments * np.sqrt(share)[:, None, None]
+        sets = [candidates.completed(weighted[:, :, j]) for j in range(weighted.shape[2])]
+        cross_products = [
+            sum(each.features[:, members] @ each.features[:, members].T for each in sets)
+            for members in self._strata
+        ]
         derivatives = {}
         for step, values in zip(density.pointwise, fitted, strict=True):
             name = step.conditional.variable
+            response = candidates.responses[name]
             derivatives[name] = step.conditional.derivatives(
-                chain_params[step.span], c.features[0], c.responses[name], values, share
+                chain_params[step.span], candidates.features[0], response, values, share
             )
-        marginal = self._response_problem([columns for _, columns in sets])
-        statistics = ExpectedStatistics(llf, np.array(grams), derivatives)
-        at = Evaluation(marginal, own, base, state)
-        return Expected(share, moments, fitted, statistics, at, totals), llf
+        statistics = ExpectedStatistics(llf, np.array(cross_products), derivatives)
+        response_problem = self._response_problem([each.columns for each in sets])
+        evaluation = Evaluation(response_problem, theta, base, state)
+        return Expected(share, moments, fitted, statistics, evaluation, by_subject)
+
+    def _quadratic_form(
+        self, density: JointDensity, state: State, coefficients: Array
+    ) -> tuple[Array, Array]:
+        """Each candidate's S, of shape (candidates, 1 + m, 1 + m), and its log constant."""
+        candidates = self.candidates
+        size = len(candidates.columns)
+        residuals = (candidates.columns @ residual_weights(coefficients)).T  # (rows, 1 + m)
+        by_row = residuals[:, :, None] * state.solve(residuals)[:, None]
+        form = (self._sum_by_candidate @ by_row.reshape(len(by_row), -1)).reshape(-1, size, size)
+        log_constant = np.zeros(len(form))
+        for stratum, members in enumerate(self._strata):
+            residual_map = density.residual_maps[stratum]
+            if len(residual_map):
+                errors = residual_map @ candidates.features[:, :, members]
+                form[members] += np.einsum("aec,bec->cab", errors, errors)
+                log_constant[members] = density.log_constants[stratum]
+        return form, log_constant
 
     def _response_problem(self, columns: list[Array]) -> Marginal:
         """The response's part of the M-step, from the expected cross-products of [X, y]."""
-        return Marginal(self.kernel, self.copies, columns, False, self.method)
+        return Marginal(self.kernel, self.copies, columns, reml=False, method=self.method)
 
     def _node_scores(self, expected: Expected, params: Array) -> Iterator[tuple[float, Array]]:
-        """The complete-data scores, (candidates, parameters), at each node of the cubature."""
+        """Each cubature node's weight, and its complete-data scores, (candidates, parameters)."""
         chain = self.chain
-        chain_params, coefficients = params[: chain.size], params[chain.size : chain.size + self.k]
-        forms = [
-            QuadraticScores.of(chain, chain_params, s) for s in range(chain.strata) if chain.normal
-        ]
+        chain_params, response_params = self._split(params)
+        strata = self._strata if chain.normal else []
+        quadratics = [QuadraticScores.of(chain, chain_params, s) for s in range(len(strata))]
         for weight, node in cubature(len(self.candidates.columns) - 1):
             features, columns = self.candidates.completed(expected.moments @ node)
-            scores = np.zeros((chain.size, features.shape[1]))
-            for form, members in zip(forms, self._strata, strict=False):
-                own = features[:, members]
-                scores[np.ix_(form.places, members)] = (
-                    form.bilinear(own, own) - form.constant[:, None]
-                )
+            of_chain = np.zeros((chain.size, features.shape[1]))
+            for quadratic, members in zip(quadratics, strata, strict=True):
+                in_stratum = features[:, members]
+                scores = quadratic.bilinear(in_stratum, in_stratum) - quadratic.constant[:, None]
+                of_chain[np.ix_(quadratic.places, members)] = scores
             for step, fitted in zip(chain.pointwise, expected.fitted, strict=True):
                 response = self.candidates.responses[step.conditional.variable]
-                scores[step.span] = step.conditional.row_scores(
+                of_chain[step.span] = step.conditional.row_scores(
                     chain_params[step.span], features, response, fitted
                 )
-            yield weight, np.hstack([scores.T, expected.at.unit_scores(columns, coefficients)])
+            of_response = expected.at.unit_scores(columns, response_params[: self.k])
+            yield weight, np.hstack([of_chain.T, of_response])
+
+
+def _normal_integral(form: Array, missing_count: Array) -> tuple[Array, Array]:
+    """`Expected.moments`, and the log of each integral of exp(-(1, z)' S (1, z) / 2) over z."""
+    m = form.shape[1] - 1
+    is_padding = np.arange(m) >= missing_count[:, None]
+    root = np.linalg.cholesky(form[:, 1:, 1:] + is_padding[:, None] * np.eye(m))  # of S_zz
+    inverse_root = np.linalg.inv(root)
+    whitened = np.einsum("cab,cb->ca", inverse_root, form[:, 1:, 0])
+    least_value = form[:, 0, 0] - (whitened**2).sum(axis=1)
+    log_determinant = 2 * np.log(np.einsum("caa->ca", root)).sum(axis=1)
+    log_integral = (missing_count * np.log(2 * np.pi) - least_value - log_determinant) / 2
+
+    moments = np.zeros_like(form)
+    moments[:, 0, 0] = 1.0
+    moments[:, 1:, 0] = -np.einsum("cba,cb->ca", inverse_root, whitened)  # the mean of z
+    moments[:, 1:, 1:] = inverse_root.transpose(0, 2, 1)  # a root of its covariance
+    return moments, log_integral

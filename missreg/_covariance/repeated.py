@@ -1,176 +1,234 @@
-"""Repeated measures: each subject's V is the rows and columns of its visits in one matrix.
+"""Repeated measures: a subject's V is the rows and columns of its visits in a (v, v) matrix S.
 
-The directions are that matrix's entries, for each group. Subjects are padded to all the visits,
-and the inverse for each pattern of visits is padded with zeros.
+Each group of subjects has its own S, of one of the structures in structures.py. In the notation
+of kernel.py, the weights psi are the entries of those matrices, so a direction is a triple
+(group, visit s, visit t), in that order.
+
+Subjects with the same group and the same visits have one *pattern*, and so one V. Its inverse W
+is padded with zeros to (v, v), and a subject's rows of D are padded with zeros to (v, k + 1). Every
+subject then has arrays of the same shape. With A = W D, and summing over a group's subjects,
+
+    tr(V^-1 V_st) = sum W[t, s],    P_st = sum A[s]' A[t],    Q_st,uv = sum A[s]' W[t, u] A[v].
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from missreg._covariance.kernel import diagonal_of
-from missreg._covariance.structures import Patterned, Unstructured
+from missreg._covariance.kernel import PreparedColumns, dense_block_diagonal
+from missreg._covariance.structures import Structure
 from missreg._linalg import group_sums
 from missreg._types import Array
 
 
 class RepeatedKernel:
+    """A `Kernel` whose parameters are those of the structure, for each group in turn.
+
+    Parameters
+    ----------
+    structure : Structure
+    unit, visit, group : ndarray of shape (n,)
+        Each row's subject, visit and group, as codes.
+    units : int
+        The number of subjects.
+    visits, groups : sequence
+        The labels of the codes.
+
+    Attributes
+    ----------
+    unit_group, pattern : ndarray of shape (units,)
+        Each subject's group and pattern.
+    pattern_group, pattern_counts : ndarray of shape (patterns,)
+        Each pattern's group, and its number of subjects.
+    together : ndarray of shape (patterns, v, v)
+        Whether a pattern has both of two visits.
+    """
+
     def __init__(
         self,
-        structure: Unstructured | Patterned,
+        structure: Structure,
         unit: Array,
         units: int,
         visit: Array,
         group: Array,
-        visits: Sequence[Any],
-        groups: Sequence[Any],
+        visits: Sequence[Hashable],
+        groups: Sequence[Hashable],
     ) -> None:
-        """`unit`, `visit` and `group` are each row's codes; `visits` and `groups` name them."""
-        self.structure, self.unit, self.units, self.visit = structure, unit, units, visit
-        self.group, self.visits, self.groups = group, visits, groups
+        self.structure = structure
+        self.unit, self.units = unit, units
+        self.visit, self.visits = visit, visits
+        self.group, self.groups = group, groups
         self.size = len(groups) * len(structure.start)
         self._lower = np.tril_indices(len(visits))
         pairs = [(visits[i], visits[j]) for i, j in np.transpose(self._lower)]
         names = [f"var({a})" if a == b else f"cov({b}, {a})" for a, b in pairs]
         self.labels = [(str(group), name) for group in groups for name in names]
 
-        seen = np.zeros((units, len(visits)), dtype=bool)
-        seen[unit, visit] = True
+        attended = np.zeros((units, len(visits)), dtype=bool)
+        attended[unit, visit] = True
         self.unit_group = np.zeros(units, dtype=np.intp)
         self.unit_group[unit] = group
-        keys = np.column_stack([self.unit_group, np.packbits(seen, axis=1)])
-        flat = keys.view(f"V{keys.itemsize * keys.shape[1]}").ravel()
-        _, first, self.pattern, self.counts = np.unique(flat, True, True, True)
-        self.seen, self.pattern_group = seen[first], self.unit_group[first]
-        self.together = self.seen[:, :, None] & self.seen[:, None, :]
+        keys = np.column_stack([self.unit_group, np.packbits(attended, axis=1)])
+        as_bytes = keys.view(f"V{keys.itemsize * keys.shape[1]}").ravel()  # far quicker to sort
+        _, first_unit, self.pattern, self.pattern_counts = np.unique(
+            as_bytes, return_index=True, return_inverse=True, return_counts=True
+        )
+        self.pattern_group = self.unit_group[first_unit]
+        self.together = attended[first_unit, :, None] & attended[first_unit, None, :]
 
     def copies(self, rows: Array, unit: Array, units: int) -> RepeatedKernel:
-        codes = (self.visit[rows], self.group[rows])
-        return RepeatedKernel(self.structure, unit, units, *codes, self.visits, self.groups)
+        visit, group = self.visit[rows], self.group[rows]
+        return RepeatedKernel(self.structure, unit, units, visit, group, self.visits, self.groups)
 
-    def prepare(self, columns: Array) -> Array:
-        padded = np.zeros((self.units, len(self.visits), columns.shape[1]))
-        padded[self.unit, self.visit] = columns
+    def padded(self, rows: Array) -> Array:
+        """From shape (n, any) to (units, v, any), with zeros at the missed visits."""
+        padded = np.zeros((self.units, len(self.visits), rows.shape[1]))
+        padded[self.unit, self.visit] = rows
         return padded
+
+    def prepare(self, columns: Array) -> PreparedColumns:
+        return PreparedColumns(columns, self.padded(columns))
 
     def start(self) -> Array:
         return np.tile(self.structure.start, len(self.groups))
 
     def matrices(self, params: Array) -> Array:
-        return np.array([self.structure.matrix(own) for own in self._by_group(params)])
+        """Each group's S, of shape (groups, v, v)."""
+        return np.array([self.structure.matrix(part) for part in self._by_group(params)])
 
     def at(self, params: Array) -> RepeatedState | None:
-        full = self.matrices(params)[self.pattern_group]
+        # The identity at the missed visits changes neither the determinant nor the rest of W.
+        at_every_visit = self.matrices(params)[self.pattern_group]
+        covariances = np.where(self.together, at_every_visit, np.eye(len(self.visits)))
         try:
-            root = np.linalg.cholesky(np.where(self.together, full, np.eye(len(self.visits))))
+            roots = np.linalg.cholesky(covariances)
         except np.linalg.LinAlgError:
             return None
-        half = np.linalg.inv(root)
-        by_pattern = 2 * np.log(np.einsum("pvv->pv", root)).sum(axis=1)
-        return RepeatedState(self, half.transpose(0, 2, 1) @ half * self.together, by_pattern)
+        inverse_roots = np.linalg.inv(roots)
+        inverses = inverse_roots.transpose(0, 2, 1) @ inverse_roots * self.together
+        log_determinants = 2 * np.log(np.einsum("pvv->pv", roots)).sum(axis=1)
+        return RepeatedState(self, inverses, log_determinants)
 
     def jacobian(self, params: Array) -> Array:
-        return diagonal_of(*map(self.structure.jacobian, self._by_group(params)))
+        return dense_block_diagonal(*map(self.structure.jacobian, self._by_group(params)))
 
-    def bend(self, params: Array, gradient: Array) -> Array:
-        return diagonal_of(
-            *map(self.structure.bend, self._by_group(params), self._by_group(gradient))
-        )
+    def chain_rule_hessian(self, params: Array, gradient: Array) -> Array:
+        groups = zip(self._by_group(params), self._by_group(gradient), strict=True)
+        return dense_block_diagonal(*(self.structure.chain_rule_hessian(*each) for each in groups))
 
     def em_step(self, params: Array, gradient: Array, explained: float) -> Array | None:
-        """With missed visits as the missing data, the expected covariance is S + 2 S G S / n."""
+        """With the missed visits as missing data, and G the gradient in S, a group of N subjects
+        has an expected sample covariance of S + 2 S G S / N.
+        """
         matrices = self.matrices(params)
-        subjects = np.bincount(self.pattern_group, self.counts)[:, None, None]
-        new = matrices + 2 * matrices @ gradient.reshape(matrices.shape) @ matrices / subjects
-        found = [own for own in map(self.structure.nearest, new) if own is not None]
-        return np.concatenate(found) if found else None
+        subjects = np.bincount(self.pattern_group, self.pattern_counts)[:, None, None]
+        expected = matrices + 2 * matrices @ gradient.reshape(matrices.shape) @ matrices / subjects
+        estimates = [each for each in map(self.structure.estimate, expected) if each is not None]
+        return np.concatenate(estimates) if estimates else None
 
     def components(self, params: Array) -> Array:
-        return self.matrices(params)[:, self._lower[0], self._lower[1]].ravel()
+        rows, columns = self._lower
+        return self.matrices(params)[:, rows, columns].ravel()
 
     def _by_group(self, vector: Array) -> Array:
         return vector.reshape(len(self.groups), -1)
 
 
 class RepeatedState:
+    """A `State`, from each pattern's W, of shape (patterns, v, v), and its log|V|."""
+
     def __init__(self, kernel: RepeatedKernel, inverses: Array, log_determinants: Array) -> None:
-        """There is an inverse and a log-determinant for each pattern of visits."""
         self.kernel = kernel
         self.inverses = inverses
-        self.log_determinant = float(kernel.counts @ log_determinants)
+        self.log_determinant = float(kernel.pattern_counts @ log_determinants)
         self._log_determinants = log_determinants
-        self._solved: dict[int, tuple[Array, Array]] = {}
+        self._solved_for: dict[PreparedColumns, Array] = {}
 
     def unit_log_determinants(self) -> Array:
         return self._log_determinants[self.kernel.pattern]
 
     def solve(self, rows: Array) -> Array:
         kernel = self.kernel
-        return (self._by_unit @ kernel.prepare(rows))[kernel.unit, kernel.visit]
+        return (self._unit_inverses @ kernel.padded(rows))[kernel.unit, kernel.visit]
 
-    def gram(self, data: Array) -> Array:
-        return _flat(data).T @ _flat(self._solve(data))
+    def cross_product(self, data: PreparedColumns) -> Array:
+        return _stacked(data.arranged).T @ _stacked(self._solved(data))
 
-    def slopes(self, data: Array) -> Array:
-        solved, (_, visits, k) = self._solve(data), data.shape
-        groups, wide = len(self.kernel.groups), solved.reshape(len(solved), -1)
-        parts = (wide if groups == 1 else wide[self.kernel.unit_group == g] for g in range(groups))
-        grams = np.array([part.T @ part for part in parts]).reshape(groups, visits, k, visits, k)
-        return grams.transpose(0, 1, 3, 2, 4).reshape(-1, k, k)
+    def first_order(self, data: PreparedColumns) -> Array:
+        units, visits, width = data.arranged.shape
+        groups = len(self.kernel.groups)
+        # With a subject's A as one long row, a single product holds P_st for every s and t.
+        long_rows = self._solved(data).reshape(units, visits * width)
+        if groups == 1:
+            by_group = [long_rows]
+        else:
+            by_group = [long_rows[self.kernel.unit_group == g] for g in range(groups)]
+        products = np.array([rows.T @ rows for rows in by_group])
+        products = products.reshape(groups, visits, width, visits, width)
+        return products.transpose(0, 1, 3, 2, 4).reshape(-1, width, width)
 
     def traces(self) -> Array:
         kernel = self.kernel
-        weighted = kernel.counts[:, None] * self.inverses.reshape(len(self.inverses), -1)
-        return (group_sums(kernel.pattern_group, len(kernel.groups)) @ weighted).ravel()
+        totals = kernel.pattern_counts[:, None] * self.inverses.reshape(len(self.inverses), -1)
+        return (group_sums(kernel.pattern_group, len(kernel.groups)) @ totals).ravel()
 
     def double_traces(self) -> Array:
-        return self._pair_with_inverse(self.kernel.counts[:, None, None] * self.inverses)
+        return self._paired_with_inverse(self.kernel.pattern_counts[:, None, None] * self.inverses)
 
-    def curvature(self, data: Array, weights: Array) -> Array:
-        solved = self._solve(data)
-        outer = (_flat(solved) @ weights).reshape(solved.shape) @ solved.transpose(0, 2, 1)
-        sums = group_sums(self.kernel.pattern, len(self.inverses)) @ outer.reshape(len(outer), -1)
-        return self._pair_with_inverse(sums.reshape(self.inverses.shape))
+    def second_order_traces(self, data: PreparedColumns, matrix: Array) -> Array:
+        solved = self._solved(data)
+        by_unit = (_stacked(solved) @ matrix).reshape(solved.shape) @ solved.transpose(0, 2, 1)
+        sum_by_pattern = group_sums(self.kernel.pattern, len(self.inverses))
+        by_pattern = sum_by_pattern @ by_unit.reshape(len(by_unit), -1)  # of A matrix A'
+        return self._paired_with_inverse(by_pattern.reshape(self.inverses.shape))
 
-    def blend(self, data: Array, weights: Array) -> Array:
-        kernel, solved = self.kernel, self._solve(data)
-        weights = weights.reshape(2 * (len(kernel.groups), *self.inverses.shape[1:]))
+    def second_order_sum(self, data: PreparedColumns, weights: Array) -> Array:
+        kernel = self.kernel
+        directions = (len(kernel.groups), len(kernel.visits), len(kernel.visits))
+        weights = weights.reshape(*directions, *directions)
+        # For each pattern, middle[s, v] is the sum over t and u of weights[st, uv] W[t, u].
         middle = np.empty_like(self.inverses)
         for g in range(len(kernel.groups)):
-            own = kernel.pattern_group == g
-            middle[own] = np.tensordot(self.inverses[own], weights[g, :, :, g], ([1, 2], [1, 2]))
-        return _flat(solved).T @ _flat(middle[kernel.pattern] @ solved)
+            in_group = kernel.pattern_group == g
+            middle[in_group] = np.tensordot(
+                self.inverses[in_group], weights[g, :, :, g], ([1, 2], [1, 2])
+            )
+        solved = self._solved(data)
+        return _stacked(solved).T @ _stacked(middle[kernel.pattern] @ solved)
 
     def unit_scores(self, residuals: Array) -> Array:
         kernel = self.kernel
-        solved = self._by_unit @ kernel.prepare(residuals[:, None])
-        scores = np.zeros((kernel.units, len(kernel.groups), *self.inverses.shape[1:]))
-        own = (solved * solved.transpose(0, 2, 1) - self._by_unit) / 2
-        scores[np.arange(kernel.units), kernel.unit_group] = own
+        solved = self._unit_inverses @ kernel.padded(residuals[:, None])
+        in_matrix = (solved * solved.transpose(0, 2, 1) - self._unit_inverses) / 2
+        scores = np.zeros((kernel.units, len(kernel.groups), *in_matrix.shape[1:]))
+        scores[np.arange(kernel.units), kernel.unit_group] = in_matrix
         return scores.reshape(kernel.units, -1)
 
     @cached_property
-    def _by_unit(self) -> Array:
+    def _unit_inverses(self) -> Array:
+        """Each subject's W, of shape (units, v, v)."""
         return self.inverses[self.kernel.pattern]
 
-    def _solve(self, data: Array) -> Array:
-        if id(data) not in self._solved:  # the data are kept too, so that their id stays theirs
-            self._solved[id(data)] = (data, self._by_unit @ data)
-        return self._solved[id(data)][1]
+    def _solved(self, data: PreparedColumns) -> Array:
+        """Each subject's A, of shape (units, v, k + 1)."""
+        if data not in self._solved_for:
+            self._solved_for[data] = self._unit_inverses @ data.arranged
+        return self._solved_for[data]
 
-    def _pair_with_inverse(self, matrices: Array) -> Array:
-        """The sum over patterns of F[s, v] W[t, u], at directions (s, t) and (u, v)."""
-        size, blocks = self.inverses[0].size, []
+    def _paired_with_inverse(self, matrices: Array) -> Array:
+        """The sum over a group's patterns of matrices[s, v] W[t, u], at directions st and uv."""
+        entries = self.inverses[0].size
+        blocks = []
         for g in range(len(self.kernel.groups)):
-            own = self.kernel.pattern_group == g
-            sums = np.tensordot(matrices[own], self.inverses[own], (0, 0))
-            blocks.append(sums.transpose(0, 2, 3, 1).reshape(size, size))
-        return diagonal_of(*blocks)
+            in_group = self.kernel.pattern_group == g
+            sums = np.tensordot(matrices[in_group], self.inverses[in_group], (0, 0))
+            blocks.append(sums.transpose(0, 2, 3, 1).reshape(entries, entries))
+        return dense_block_diagonal(*blocks)
 
 
-def _flat(array: Array) -> Array:
-    return array.reshape(-1, array.shape[-1])
+def _stacked(padded: Array) -> Array:
+    """From shape (units, v, any) to (units * v, any)."""
+    return padded.reshape(-1, padded.shape[-1])

@@ -17,8 +17,6 @@ With nothing missing the expectation does nothing, and the maximum is the REML e
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from missreg._covariance.joint import Expected, Joint
@@ -31,32 +29,34 @@ class RestrictedJoint(Joint):
 
     def __init__(self, unrestricted: Joint, at_maximum: Expected) -> None:
         """`at_maximum` is the E-step at the ML estimates, which fixes the expected design."""
-        vars(self).update(vars(unrestricted))
+        vars(self).update(vars(unrestricted))  # the same data, without preparing them again
         self._design = at_maximum.at.problem
-        self._predictors = np.zeros(self.chain.size)  # p_j at the place of each log s_j
+        self._predictor_counts = np.zeros(self.chain.size)  # p_j at the place of each log s_j
         for step in self.chain.normal:
             normal = step.conditional
-            self._predictors[step.span] = len(normal.predictors) * normal.is_log_sd
+            self._predictor_counts[step.span] = len(normal.predictors) * normal.is_log_sd
 
-    def e_step(self, params: Array) -> tuple[Any, float]:
+    def e_step(self, params: Array) -> tuple[Expected | None, float]:
         expected, llf = super().e_step(params)
         if expected is None:
             return None, llf
-        conditionals = self._predictors @ params[: self.chain.size]
-        return expected, llf + expected.at.restriction + conditionals
+        adjustment_of_chain = float(self._predictor_counts @ params[: self.chain.size])
+        return expected, llf + expected.at.restriction + adjustment_of_chain
 
     def m_step(self, expected: Expected, params: Array) -> Array:
         """Each conditional's sum of squares is divided by n - p_j in place of n."""
         new = super().m_step(expected, params)
         for step in self.chain.normal:
             subjects = expected.statistics.of(step.conditional).cross_product[0, 0]
-            new[step.span] -= np.log1p(-self._predictors[step.span] / subjects) / 2
+            new[step.span] -= np.log1p(-self._predictor_counts[step.span] / subjects) / 2
         return new
 
     def score(self, expected: Expected, params: Array) -> Array:
         score = super().score(expected, params)
-        score[: self.chain.size] += self._predictors
+        score[: self.chain.size] += self._predictor_counts
         return score
 
     def _response_problem(self, columns: list[Array]) -> Marginal:
-        return Marginal(self.kernel, self.copies, columns, True, self.method, self._design)
+        return Marginal(
+            self.kernel, self.copies, columns, reml=True, method=self.method, design=self._design
+        )

@@ -13,37 +13,38 @@ from __future__ import annotations
 
 import numpy as np
 
-from missreg._covariance.marginal import Evaluation
+from missreg._covariance.marginal import Evaluation, pairwise_traces
 from missreg._optimize.information import whiten
 from missreg._types import Array
 
 
-def covariance_slopes(at: Evaluation, root: Array) -> Array:
+def covariance_slopes(evaluation: Evaluation, root: Array) -> Array:
     """The derivative of F along each column of the root, of shape (m, k, k)."""
-    return at.inverse @ _slopes(at, root) @ at.inverse
+    f = evaluation.inverse
+    return f @ _first_order_along(evaluation, root) @ f
 
 
-def kenward_roger(at: Evaluation, root: Array) -> Array:
+def kenward_roger(evaluation: Evaluation, root: Array) -> Array:
     """The coefficients' covariance, allowing for the estimation of V, in the linear form."""
-    weights = root @ root.T
-    second = np.sum([at.state.blend(data, weights) for data in at.problem.sets], axis=0)[:-1, :-1]
-    slopes = _slopes(at, root)
-    first = (slopes @ at.inverse @ slopes).sum(axis=0)
-    return at.inverse + 2 * at.inverse @ (second - first) @ at.inverse
+    f = evaluation.inverse
+    p = _first_order_along(evaluation, root)
+    sum_of_q = evaluation.second_order_sum(root @ root.T)[:-1, :-1]
+    sum_of_pfp = (p @ f @ p).sum(axis=0)
+    return f + 2 * f @ (sum_of_q - sum_of_pfp) @ f
 
 
-def expected_root(at: Evaluation) -> Array:
+def expected_root(evaluation: Evaluation) -> Array:
     """A root of the inverse expected information of the directions' weights.
 
     The information is tr(V^-1 V_a V^-1 V_b) / 2, and under REML it is that plus
     tr(F P_a F P_b) / 2 - tr(F Q_ab). The weights are linear in the variance components, so this
     stays regular at a singular fit, where a Cholesky factor's parameters lose some directions.
     """
-    information = at.base.double_traces() / 2
-    if at.problem.reml:
-        turned = at.inverse @ at.raw_slopes[:, :-1, :-1]
-        information += np.tensordot(turned, turned, ([1, 2], [2, 1])) / 2
-        information -= at.curvature(np.pad(at.inverse, (0, 1)))
+    information = evaluation.base.double_traces() / 2
+    if evaluation.problem.reml:
+        f = evaluation.inverse
+        information += pairwise_traces(f @ evaluation.first_order[:, :-1, :-1]) / 2
+        information -= evaluation.second_order_traces(np.pad(f, (0, 1)))
     return whiten((information + information.T) / 2, 0.0)[0]
 
 
@@ -55,5 +56,6 @@ def nonnegative_root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
-def _slopes(at: Evaluation, root: Array) -> Array:
-    return np.tensordot(root, at.raw_slopes[:, :-1, :-1], (0, 0))
+def _first_order_along(evaluation: Evaluation, root: Array) -> Array:
+    """sum_a root[a, j] P_a for each column j, of shape (m, k, k)."""
+    return np.tensordot(root, evaluation.first_order[:, :-1, :-1], (0, 0))

@@ -1,8 +1,14 @@
-"""Covariance structures over visits, as the R package mmrm defines them."""
+"""Structures for the covariance matrix S over v visits, as the R package mmrm defines them.
+
+Apart from the unstructured one, S = diag(sd) R diag(sd). The visits share one SD, or have one each
+if the name ends in "h". To add a structure, write its R and list it in `_CORRELATIONS`. R must be
+analytic and accept complex values, since its derivatives are taken by the complex step.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,103 +17,137 @@ from missreg._types import Array
 
 
 def _by_lag(correlations: Array) -> Array:
+    """R, from the correlations at lags 1 to v - 1."""
     visits = np.arange(len(correlations) + 1)
-    return np.append(1, correlations)[np.abs(visits[:, None] - visits)]
+    lags = np.abs(visits[:, None] - visits)
+    return np.append(1, correlations)[lags]
 
 
 def _compound(rho: Array, visits: int) -> Array:
+    """R_ij = rho."""
     return _by_lag(np.repeat(rho, visits - 1))
 
 
 def _autoregressive(rho: Array, visits: int) -> Array:
+    """R_ij = rho^|i - j|."""
     return _by_lag(np.cumprod(np.repeat(rho, visits - 1)))
 
 
 def _toeplitz(rho: Array, visits: int) -> Array:
+    """R_ij = rho_|i - j|."""
     return _by_lag(rho)
 
 
 def _antedependent(rho: Array, visits: int) -> Array:
-    """Visits i < j have the product of the correlations of the neighbours between them."""
-    later = np.triu(np.ones((visits, visits), dtype=bool), 1)
-    upper = np.triu(np.cumprod(np.where(later, np.append(1, rho), 1), axis=1), 1)
+    """R_ij = rho_i ... rho_(j - 1) for i < j, where rho_i is between visits i and i + 1."""
+    is_later = np.triu(np.ones((visits, visits), dtype=bool), 1)
+    factors = np.where(is_later, np.append(1, rho), 1)
+    upper = np.triu(np.cumprod(factors, axis=1), 1)
     return upper + upper.T + np.eye(visits)
 
 
-# Name: what it is called, its correlation matrix, and whether it has a parameter for each lag.
-_FAMILIES: dict[str, tuple[str, Callable[[Array, int], Array], bool]] = {
-    "cs": ("compound symmetry", _compound, False),
-    "ar1": ("autoregressive", _autoregressive, False),
-    "toep": ("Toeplitz", _toeplitz, True),
-    "ad": ("ante-dependence", _antedependent, True),
+class _Correlation(NamedTuple):
+    description: str
+    matrix: Callable[[Array, int], Array]  # R, from its parameters and v
+    has_one_parameter: bool  # or else v - 1
+
+
+_CORRELATIONS = {
+    "cs": _Correlation("compound symmetry", _compound, has_one_parameter=True),
+    "ar1": _Correlation("autoregressive", _autoregressive, has_one_parameter=True),
+    "toep": _Correlation("Toeplitz", _toeplitz, has_one_parameter=False),
+    "ad": _Correlation("ante-dependence", _antedependent, has_one_parameter=False),
 }
-NAMES = ["us", *(name + suffix for name in _FAMILIES for suffix in ("", "h"))]
+_SPECIAL_CASE_OF = {"cs": ["toep"], "ar1": ["toep", "ad"]}
+NAMES = ["us", *(name + suffix for name in _CORRELATIONS for suffix in ("", "h"))]
 
 
 def is_nested(smaller: str, larger: str) -> bool:
-    within = {"cs": ("cs", "toep"), "ar1": ("ar1", "toep", "ad")}
-    family = smaller.removesuffix("h")
-    variances = larger.endswith("h") or not smaller.endswith("h")
-    return larger == "us" or (
-        variances and larger.removesuffix("h") in within.get(family, (family,))
-    )
+    """Whether the first structure is the second, or a special case of it."""
+    if larger == "us":
+        return True
+    if smaller.endswith("h") and not larger.endswith("h"):
+        return False
+    correlation = smaller.removesuffix("h")
+    return larger.removesuffix("h") in [correlation, *_SPECIAL_CASE_OF.get(correlation, [])]
 
 
 class Unstructured:
-    """The parameters are the entries themselves, over the starting SDs of their two visits."""
+    """The parameters are the lower triangle of S, each over the starting SDs of its two visits."""
 
     description = "unstructured"
 
     def __init__(self, sds: Array) -> None:
-        count = len(sds)
-        self._lower = np.tril_indices(count)
-        self._scale = np.outer(sds, sds)
-        self._places = np.zeros((count, count), dtype=int)
-        self._places[self._lower] = self._places.T[self._lower] = np.arange(len(self._lower[0]))
-        self.start = np.eye(count)[self._lower]
+        visits = len(sds)
+        self._lower = np.tril_indices(visits)
+        self._sd_products = np.outer(sds, sds)
+        self.start = np.eye(visits)[self._lower]
+        self._parameter_of = np.zeros((visits, visits), dtype=int)  # each entry of S
+        self._parameter_of[self._lower] = np.arange(len(self.start))
+        self._parameter_of.T[self._lower] = np.arange(len(self.start))
 
     def matrix(self, params: Array) -> Array:
-        return params[self._places] * self._scale
+        """S, of shape (v, v)."""
+        return params[self._parameter_of] * self._sd_products
 
     def jacobian(self, params: Array) -> Array:
-        return np.eye(len(params))[self._places.ravel()] * self._scale.reshape(-1, 1)
+        """Of the entries of S, of shape (v * v, parameters)."""
+        return np.eye(len(params))[self._parameter_of.ravel()] * self._sd_products.reshape(-1, 1)
 
-    def bend(self, params: Array, gradient: Array) -> Array:
+    def chain_rule_hessian(self, params: Array, gradient: Array) -> Array:
+        """Zero, since S is linear in the parameters."""
         return np.zeros((len(params), len(params)))
 
-    def nearest(self, matrix: Array) -> Array | None:
-        return (matrix / self._scale)[self._lower]
+    def estimate(self, sample_covariance: Array) -> Array | None:
+        """The ML parameters from complete visits."""
+        return (sample_covariance / self._sd_products)[self._lower]
 
 
 class Patterned:
-    """The parameters are log SDs, one in all or one for each visit, and then correlations."""
+    """The parameters are the log SDs, one in all or one for each visit, and then those of R."""
 
     def __init__(self, name: str, sds: Array) -> None:
-        family, self._correlation, each_lag = _FAMILIES[name.removesuffix("h")]
-        self.description = "heterogeneous " * name.endswith("h") + family
+        self._correlation = _CORRELATIONS[name.removesuffix("h")]
         self._visits = len(sds)
-        log_sds = np.log(sds if name.endswith("h") else [np.sqrt(np.mean(sds**2))])
-        self._split = len(log_sds)
-        self.start = np.append(log_sds, np.zeros(self._visits - 1 if each_lag else 1))
+        if name.endswith("h"):
+            self.description = f"heterogeneous {self._correlation.description}"
+            log_sds = np.log(sds)
+        else:
+            self.description = self._correlation.description
+            log_sds = np.log([np.sqrt(np.mean(sds**2))])
+        self._sd_count = len(log_sds)
+        correlation_count = 1 if self._correlation.has_one_parameter else self._visits - 1
+        self.start = np.append(log_sds, np.zeros(correlation_count))
 
     def matrix(self, params: Array) -> Array:
-        sds = np.exp(params[: self._split])
-        return sds[:, None] * self._correlation(params[self._split :], self._visits) * sds
+        """S, of shape (v, v)."""
+        sds = np.exp(params[: self._sd_count])
+        correlation = self._correlation.matrix(params[self._sd_count :], self._visits)
+        return sds[:, None] * correlation * sds
 
     def jacobian(self, params: Array) -> Array:
+        """Of the entries of S, of shape (v * v, parameters)."""
         return derivative(self.matrix, params)
 
-    def bend(self, params: Array, gradient: Array) -> Array:
-        # Differences of an exact Jacobian are good to about ten digits.
-        steps = 1e-5 * np.eye(len(params))
-        bend = np.array(
-            [gradient @ (self.jacobian(params + h) - self.jacobian(params - h)) for h in steps]
+    def chain_rule_hessian(self, params: Array, gradient: Array) -> Array:
+        """As for `Kernel`. Central differences of the exact Jacobian give about ten digits."""
+        h = 1e-5
+        changes = np.array(
+            [
+                gradient @ (self.jacobian(params + step) - self.jacobian(params - step))
+                for step in h * np.eye(len(params))
+            ]
         )
-        return (bend + bend.T) / 4e-5
+        return (changes + changes.T) / (4 * h)
 
-    def nearest(self, matrix: Array) -> Array | None:
+    def estimate(self, sample_covariance: Array) -> Array | None:
+        """None: even from complete visits, the ML parameters have no closed form."""
         return None
 
 
-def structure(name: str, sds: Array) -> Unstructured | Patterned:
+Structure = Unstructured | Patterned
+
+
+def structure(name: str, sds: Array) -> Structure:
+    """One of `NAMES`, starting from independent visits with these SDs."""
     return Unstructured(sds) if name == "us" else Patterned(name, sds)

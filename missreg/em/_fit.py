@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from missreg._errors import MissregError, listing, require_choice, require_count, warn
 from missreg._optimize import differences
-from missreg._optimize.loop import Settings, Solution, convergence_notes, maximize
+from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
 from missreg._results.plain import PlainResults
 from missreg._results.reporting import report
 from missreg._types import Array
-from missreg.em._adapter import NEEDS, Adapter
-from missreg.em._monte_carlo import monte_carlo
+from missreg.em._adapter import NEEDS, Adapter, CovType
 from missreg.em._problems import ExponentialFamily, Problem, Steps
+from missreg.em._runs import exact_run, monte_carlo_run
 
+MONTE_CARLO_TOL = 0.01
 _REMEDY = (
     "Check that the M-step maximises this likelihood, that the parameters are free of constraints, "
     "and that the optimum is not on a boundary."
@@ -30,9 +30,9 @@ def fit(
     problem: Problem[Any] | Steps | ExponentialFamily,
     start_params: Any,
     *,
-    method: str = "em",
+    method: Literal["em", "gradient", "mcem"] = "em",
     log_prior: Callable[[Array], float] | None = None,
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
     draws: int = 100,
     seed: int = 0,
     maxiter: int = Settings.maxiter,
@@ -78,32 +78,24 @@ def fit(
     require_choice("method", method, ["em", "gradient", "mcem"])
     require_choice("cov_type", cov_type, [None, *NEEDS])
     require_count("draws", draws)
-    names, starts = _starts(start_params)
-    settings = Settings(
-        maxiter, (0.01 if method == "mcem" else Settings.tol) if tol is None else tol, accelerate
-    )
+    names, starts = _read_starts(start_params)
+    if tol is None:
+        tol = MONTE_CARLO_TOL if method == "mcem" else Settings.tol
+    settings = Settings(maxiter, tol, accelerate)
     runs = []
     with Progress(progress) as display:
         for start in starts:
             adapter = Adapter(problem, len(names), log_prior, method == "gradient", cov_type)
             if method == "mcem":
-                runs.append((adapter, *monte_carlo(adapter, start, settings, draws, seed, display)))
+                runs.append(monte_carlo_run(adapter, start, settings, draws, seed, display))
             else:
-                runs.append(
-                    (
-                        adapter,
-                        _climb(adapter, start, settings, display),
-                        np.zeros(len(names)),
-                        np.nan,
-                    )
-                )
-    reached = np.array([run[1].point.llf for run in runs])
+                runs.append(exact_run(adapter, start, settings, display))
+    reached = np.array([run.solution.point.llf for run in runs])
     if len(runs) > 1 and np.isnan(reached).any():
         raise MissregError("Choosing among several starts needs the log-likelihood from e_step.")
     # Of the starts that tie, prefer one that converged.
-    adapter, solution, noise, rate = max(
-        runs, key=lambda run: run[1].point.llf + 1e-6 * run[1].converged
-    )
+    best = max(runs, key=lambda run: run.solution.point.llf + 1e-6 * run.solution.converged)
+    adapter, solution, noise, rate = best.adapter, best.solution, best.mc_error, best.rate
 
     found = report(solution, names, solution.path, np.eye(len(names)))
     if method != "mcem":
@@ -111,7 +103,7 @@ def fit(
         rate = differences.spectral_radius(slopes)
     if not adapter.has("complete_information"):
         # A full M-step's Jacobian is the matrix of fractions of missing information.
-        full = method == "em" and adapter.is_full(solution.point.params)
+        full = method == "em" and adapter.has_full_m_step(solution.point.params)
         found["fmi"] = (
             np.diag(slopes @ found["covariance"]) / np.diag(found["covariance"])
             if full
@@ -130,8 +122,8 @@ def fit(
             "This is a posterior mode, with errors from the posterior's curvature. The history's "
             "llf includes the prior."
         )
-    if method == "mcem":
-        said.append(f"Monte Carlo EM ended with {adapter.sampling['draws']:,} draws; see mc_error.")
+    if adapter.sampling is not None:
+        said.append(f"Monte Carlo EM ended with {adapter.sampling.draws:,} draws; see mc_error.")
     values = {
         "llf": solution.point.llf - adapter.prior(solution.point.params),
         "starts": reached,
@@ -141,18 +133,8 @@ def fit(
     return PlainResults(title="EM", notes=said, cov_type=adapter.cov_type, values=values, **found)
 
 
-def _climb(adapter: Adapter, start: Array, settings: Settings, progress: Progress) -> Solution:
-    llf = adapter.begin(start)
-    if llf is None:
-        raise MissregError("e_step must return the log-likelihood, unless method='mcem'.")
-    if not adapter.has("score"):  # a numerical gradient resolves no more than this
-        settings = replace(
-            settings, tol=max(settings.tol, 1e-9, 1e-12 * abs(float(np.squeeze(llf))))
-        )
-    return maximize(adapter, start, settings, progress)
-
-
-def _starts(given: Any) -> tuple[pd.Index, Array]:
+def _read_starts(given: Any) -> tuple[pd.Index, Array]:
+    """The parameters' names, and their values, of shape (starts, parameters)."""
     try:
         if isinstance(given, Mapping | pd.Series):
             table = pd.DataFrame([dict(given)])

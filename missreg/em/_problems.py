@@ -15,7 +15,7 @@ Piece = Callable[[Any, Array], ArrayLike]  # of an E-step's result and the param
 
 
 class Problem(Protocol[Expected]):
-    """An incomplete-data problem, whose parameters are a vector of free reals.
+    """An incomplete-data problem, whose parameters are a vector of unconstrained numbers.
 
     It may also have any of the optional members that `Steps` lists.
     """

@@ -1,1 +1,1 @@
-"""A look at the gaps, before any model."""
+"""A look at the missing values, before any model."""

@@ -1,4 +1,13 @@
-"""Little's test that values are missing completely at random."""
+"""Little's test that values are missing completely at random (MCAR).
+
+Let mu and S be the ML mean and covariance of p jointly normal variables. Pattern j of missing
+values has n_j rows and observes p_j variables, whose means in those rows are ybar_j. With mu_j and
+S_j the matching parts of mu and S, the statistic
+
+    sum_j n_j (ybar_j - mu_j)' S_j^-1 (ybar_j - mu_j)
+
+is chi-squared on sum_j p_j - p degrees of freedom under MCAR, in large samples.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +25,14 @@ from missreg._data.reading import read_columns
 from missreg._data.source import Source
 from missreg._data.subjects import sorted_codes
 from missreg._data.table import Table
-from missreg._describe.patterns import distinct_rows
+from missreg._describe.patterns import DistinctRows, distinct_rows
 from missreg._errors import MissregError
 from missreg._formula.evaluation import ModelData
 from missreg._linalg import independent_columns
 from missreg._types import Array
 
 MOST_LEVELS = 20
+BATCH_ENTRIES = 2**22  # of the patterns' matrices that are held at once
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,27 +89,38 @@ def mcar_test(
     numbers = _as_numbers(table)
     names = _without_redundant(numbers)
     matrix = numbers[names].to_numpy()
-    patterns, number, counts = distinct_rows(np.isnan(matrix))
-    df = int((~patterns).sum()) - matrix.shape[1]
+    distinct = distinct_rows(np.isnan(matrix))
+    df = int((~distinct.patterns).sum()) - matrix.shape[1]
     if df <= 0:
         raise MissregError(
             "Little's test needs a variable that is observed under two patterns of gaps."
         )
     mean, covariance = fit_normal(matrix, names)
+    statistic = _statistic(matrix, distinct, mean, covariance)
+    pvalue = float(stats.chi2.sf(statistic, df))
+    return MCARTest(statistic, df, pvalue, _comparisons(table, numbers))
+
+
+def _statistic(matrix: Array, distinct: DistinctRows, mean: Array, covariance: Array) -> float:
+    """On the standardised scale. Padding gives every pattern p variables, so that they are solved
+    together: a missing variable has a deviation of zero, and is uncorrelated with the rest.
+    """
     sd = np.sqrt(np.diag(covariance))
-    offsets = pd.DataFrame((matrix - mean) / sd).groupby(number).mean().fillna(0.0).to_numpy()
-    statistic, correlation = 0.0, covariance / sd / sd[:, None]
-    for part in np.array_split(np.arange(len(counts)), 1 + counts.size * covariance.size // 2**22):
-        seen = ~patterns[part]
-        padded = np.where(seen[:, :, None] & seen[:, None, :], correlation, np.eye(len(sd)))
-        solved = np.linalg.solve(padded, offsets[part, :, None])[..., 0]
-        statistic += counts[part] @ (offsets[part] * solved).sum(axis=1)
-    return MCARTest(
-        float(statistic), df, float(stats.chi2.sf(statistic, df)), _comparisons(table, numbers)
-    )
+    correlation = covariance / sd / sd[:, None]
+    standardised = pd.DataFrame((matrix - mean) / sd)
+    deviations = standardised.groupby(distinct.codes).mean().fillna(0.0).to_numpy()
+    batches = 1 + len(deviations) * covariance.size // BATCH_ENTRIES
+    statistic = 0.0
+    for batch in np.array_split(np.arange(len(deviations)), batches):
+        observed = ~distinct.patterns[batch]
+        padded = np.where(observed[:, :, None] & observed[:, None, :], correlation, np.eye(len(sd)))
+        solved = np.linalg.solve(padded, deviations[batch, :, None])[..., 0]
+        statistic += distinct.counts[batch] @ (deviations[batch] * solved).sum(axis=1)
+    return float(statistic)
 
 
 def _as_numbers(table: Table) -> pd.DataFrame:
+    """A column of labels becomes a dummy for each level but the first."""
     columns: dict[str, Array] = {}
     for name, column in table.columns.items():
         if column.labels is None:
@@ -119,29 +140,27 @@ def _as_numbers(table: Table) -> pd.DataFrame:
 def _without_redundant(numbers: pd.DataFrame) -> list[str]:
     """A complete column that the other complete ones determine adds nothing to the test."""
     complete = numbers.dropna(axis=1)
-    centred = (complete - complete.mean()) / complete.std().replace(0, 1)
-    ones = np.column_stack([np.ones(len(numbers)), centred])
-    kept = {
-        complete.columns[j - 1]
-        for j in independent_columns(np.eye(ones.shape[1]), ones.T @ ones)[1:]
-    }
+    standardised = (complete - complete.mean()) / complete.std().replace(0, 1)
+    design = np.column_stack([np.ones(len(numbers)), standardised])
+    _, *independent = independent_columns(np.eye(design.shape[1]), design.T @ design)
+    kept = {complete.columns[j - 1] for j in independent}  # column 0 is the intercept
     return [name for name in numbers if name in kept or name not in complete]
 
 
 def _comparisons(table: Table, numbers: pd.DataFrame) -> pd.DataFrame:
+    """`MCARTest.comparisons`."""
     parts = {}
     for name, column in table.columns.items():
         if not column.missing.any():
             continue
-        seen, lost = (
-            numbers[rows].agg(["mean", "std", "count"])
-            for rows in (~column.missing, column.missing)
-        )
+        observed = numbers[~column.missing].agg(["mean", "std", "count"])
+        missing = numbers[column.missing].agg(["mean", "std", "count"])
         with np.errstate(all="ignore"):
-            pvalue = stats.ttest_ind_from_stats(
-                *lost.to_numpy(), *seen.to_numpy(), equal_var=False
-            ).pvalue
-        part = {"observed": seen.loc["mean"], "missing": lost.loc["mean"]}
+            welch = stats.ttest_ind_from_stats(
+                *missing.to_numpy(), *observed.to_numpy(), equal_var=False
+            )
+        part = pd.DataFrame({"observed": observed.loc["mean"], "missing": missing.loc["mean"]})
         part["difference"] = (part["missing"] - part["observed"]) / numbers.std()
-        parts[name] = pd.DataFrame(part).assign(pvalue=pvalue).dropna(subset="difference")
+        part["pvalue"] = welch.pvalue
+        parts[name] = part.dropna(subset="difference")
     return pd.concat(parts, names=["gap in", "mean of"])

@@ -1,11 +1,11 @@
-"""Where the gaps are."""
+"""Where the missing values are. A row's *pattern* is the set of variables that it lacks."""
 
 from __future__ import annotations
 
 import html
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,20 +17,29 @@ from missreg._errors import listing
 from missreg._results.tables import WIDTH, TextTable
 from missreg._types import Array
 
-SHOWN_VARIABLES, SHOWN_PATTERNS = 20, 12
+SHOWN_VARIABLES = 20
+SHOWN_PATTERNS = 12
 
 
 def gap_matrix(table: Table) -> Array:
+    """Whether each value is missing, of shape (rows, variables)."""
     return np.column_stack([column.missing for column in table.columns.values()])
 
 
-def distinct_rows(gaps: Array) -> tuple[Array, Array, Array]:
-    """The distinct rows of a Boolean matrix, each row's number among them, and their counts."""
-    packed = np.ascontiguousarray(np.packbits(gaps, axis=1))
-    _, first, number, counts = np.unique(
-        packed.view(f"V{packed.shape[1]}").ravel(), True, True, True
+class DistinctRows(NamedTuple):
+    patterns: Array  # (patterns, variables)
+    codes: Array  # (rows,): each row's pattern
+    counts: Array  # (patterns,): each pattern's number of rows
+
+
+def distinct_rows(missing: Array) -> DistinctRows:
+    """Of a Boolean matrix."""
+    packed = np.ascontiguousarray(np.packbits(missing, axis=1))
+    as_bytes = packed.view(f"V{packed.shape[1]}").ravel()  # far quicker to sort than rows
+    _, first_row, codes, counts = np.unique(
+        as_bytes, return_index=True, return_inverse=True, return_counts=True
     )
-    return gaps[first], number, counts
+    return DistinctRows(missing[first_row], codes, counts)
 
 
 class Patterns:
@@ -52,68 +61,82 @@ class Patterns:
     def __init__(
         self, names: Sequence[str], patterns: Array, counts: Array, notes: Sequence[str]
     ) -> None:
+        # Ties in the count go to the pattern with fewer missing values.
         order = np.lexsort([*patterns.T[::-1], patterns.sum(axis=1), -counts])
-        patterns, counts, self._notes = patterns[order], counts[order], notes
-        self.table, self.counts = (
-            pd.DataFrame(patterns, columns=names),
-            pd.Series(counts, name="rows"),
-        )
-        self.nobs, self.nobs_complete = int(counts.sum()), int(counts[~patterns.any(axis=1)].sum())
-        totals = counts @ patterns
-        self.gaps = pd.DataFrame({"count": totals, "share": totals / self.nobs}, names)
-        monotone = (np.diff(patterns[:, np.argsort(totals)].astype(np.int8), axis=1) >= 0).all()
-        few = {0: "complete", 1: "univariate"}.get(int(np.count_nonzero(totals)))
-        self.kind = few or ("monotone" if monotone else "arbitrary")
+        patterns, counts = patterns[order], counts[order]
+        self.table = pd.DataFrame(patterns, columns=names)
+        self.counts = pd.Series(counts, name="rows")
+        self.nobs = int(counts.sum())
+        self.nobs_complete = int(counts[~patterns.any(axis=1)].sum())
+        by_variable = counts @ patterns
+        self.gaps = pd.DataFrame({"count": by_variable, "share": by_variable / self.nobs}, names)
+        self.kind = _kind(patterns, by_variable)
+        self._notes = notes
 
     def __repr__(self) -> str:
-        heading, variables, patterns = self._parts()
-        lines = [f"{count:>9} {share:>7}  {names}" for names, count, share in patterns]
-        lines = [textwrap.fill(line, WIDTH, subsequent_indent=" " * 19) for line in lines]
-        tables = [
-            TextTable(variables, "lrr").as_text(),
-            lines[0],
-            "-" * WIDTH,
-            *lines[1:],
-            "=" * WIDTH,
-        ]
-        texts = [textwrap.fill(text, WIDTH) for text in (heading, *self._notes)]
-        return "\n".join([texts[0], *tables, *texts[1:]])
+        # A pattern's list of names may be long, so it comes last and wraps.
+        header, *lines = (
+            textwrap.fill(f"{count:>9} {percent:>7}  {names}", WIDTH, subsequent_indent=" " * 19)
+            for names, count, percent in self._pattern_rows()
+        )
+        heading = textwrap.fill(self._heading(), WIDTH)
+        variables = TextTable(self._variable_rows(), "lrr").as_text()
+        notes = [textwrap.fill(note, WIDTH) for note in self._notes]
+        return "\n".join([heading, variables, header, "-" * WIDTH, *lines, "=" * WIDTH, *notes])
 
     def _repr_html_(self) -> str:
-        heading, *tables = self._parts()
-        texts = [f"<p>{html.escape(text)}</p>" for text in (heading, *self._notes)]
-        return "\n".join(
-            [texts[0], *(TextTable(rows, "lrr").as_html() for rows in tables), *texts[1:]]
-        )
+        heading, *notes = (f"<p>{html.escape(t)}</p>" for t in (self._heading(), *self._notes))
+        variables = TextTable(self._variable_rows(), "lrr").as_html()
+        patterns = TextTable(self._pattern_rows(), "lrr").as_html()
+        return "\n".join([heading, variables, patterns, *notes])
 
-    def _parts(self) -> tuple[str, list[list[str]], list[list[str]]]:
-        def line(name: str, count: int) -> list[str]:
-            return [name, f"{count:,}", f"{count / self.nobs:.1%}"]
-
-        heading = (
+    def _heading(self) -> str:
+        noun = "patterns" if len(self.counts) > 1 else "pattern"
+        return (
             f"{self.nobs:,} rows, of which {self.nobs_complete:,} are complete, in "
-            f"{len(self.counts):,} pattern{'s' * (len(self.counts) > 1)}. The whole is {self.kind}."
+            f"{len(self.counts):,} {noun}. The whole is {self.kind}."
         )
+
+    def _variable_rows(self) -> list[list[str]]:
         counts = self.gaps["count"].sort_values(ascending=False, kind="stable")
         shown = counts[:SHOWN_VARIABLES] if len(counts) > SHOWN_VARIABLES + 1 else counts
-        variables = [["Variable", "Gaps", "Share"], *(line(*pair) for pair in shown.items())]
-        if rest := len(counts) - len(shown):
-            variables.append(
-                line(f"{rest:,} more variables, each at most", counts.iloc[len(shown)])
-            )
-        patterns = [["Missing", "Rows", "Share"]]
-        for (_, gaps), count in zip(
-            self.table[:SHOWN_PATTERNS].iterrows(), self.counts, strict=False
-        ):
-            patterns.append(line(listing(gaps.index[gaps]) or "nothing", count))
-        if (rest := len(self.counts) - SHOWN_PATTERNS) > 0:
-            patterns.append(line(f"{rest:,} rarer patterns", self.counts[SHOWN_PATTERNS:].sum()))
-        return heading, variables, patterns
+        rows = [["Variable", "Gaps", "Share"]]
+        rows += [self._row(name, count) for name, count in shown.items()]
+        if hidden := len(counts) - len(shown):
+            largest = counts.iloc[len(shown)]
+            rows.append(self._row(f"{hidden:,} more variables, each at most", largest))
+        return rows
+
+    def _pattern_rows(self) -> list[list[str]]:
+        rows = [["Missing", "Rows", "Share"]]
+        for number, missing in self.table[:SHOWN_PATTERNS].iterrows():
+            names = listing(missing.index[missing]) or "nothing"
+            rows.append(self._row(names, self.counts[number]))
+        hidden = self.counts[SHOWN_PATTERNS:]
+        if len(hidden):
+            rows.append(self._row(f"{len(hidden):,} rarer patterns", hidden.sum()))
+        return rows
+
+    def _row(self, label: str, count: int) -> list[str]:
+        return [label, f"{count:,}", f"{count / self.nobs:.1%}"]
 
 
-def _count(table: Table) -> dict[bytes, int]:
-    found, _, counts = distinct_rows(gap_matrix(table))
-    return {row.tobytes(): int(count) for row, count in zip(found, counts, strict=True)}
+def _kind(patterns: Array, missing_by_variable: Array) -> str:
+    incomplete_variables = np.count_nonzero(missing_by_variable)
+    if incomplete_variables == 0:
+        return "complete"
+    if incomplete_variables == 1:
+        return "univariate"
+    # If any order of the variables is monotone, then so is that from least to most missing.
+    ordered = patterns[:, np.argsort(missing_by_variable)].astype(np.int8)
+    return "monotone" if (np.diff(ordered, axis=1) >= 0).all() else "arbitrary"
+
+
+def _count_patterns(table: Table) -> dict[bytes, int]:
+    """Keyed by the pattern's bytes, so that the counts of several partitions add up."""
+    distinct = distinct_rows(gap_matrix(table))
+    pairs = zip(distinct.patterns, distinct.counts, strict=True)
+    return {pattern.tobytes(): int(count) for pattern, count in pairs}
 
 
 def patterns(data: Any, *, columns: Sequence[str] | None = None, na_values: Any = None) -> Patterns:
@@ -138,6 +161,6 @@ def patterns(data: Any, *, columns: Sequence[str] | None = None, na_values: Any 
     [111, 35, 5, 2]
     """
     tables, names, notes = read_columns(Source(data, arrays=True), columns, na_values, lenient=True)
-    counts = tables.total(_count)
-    found = np.frombuffer(b"".join(counts), dtype=bool).reshape(-1, len(names))
-    return Patterns(names, found, np.array(list(counts.values())), notes)
+    counts = tables.total(_count_patterns)
+    distinct = np.frombuffer(b"".join(counts), dtype=bool).reshape(-1, len(names))
+    return Patterns(names, distinct, np.array(list(counts.values())), notes)

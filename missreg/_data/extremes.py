@@ -25,6 +25,7 @@ class Extremes:
 
     @classmethod
     def of(cls, values: Array) -> Extremes:
+        """Peel codes off both ends until each end is an ordinary value."""
         codes: set[float] = set()
         while True:
             low = float(np.fmin.reduce(values, initial=np.inf))
@@ -47,7 +48,9 @@ class Extremes:
         width = self.high - self.low
         if not width > 0:
             return []
-        far = [
-            c for c in self.codes if max(self.low - c, c - self.high) > width or c < 0 <= self.low
-        ]
-        return sorted({CODES[code] for code in far})
+
+        def is_suspect(code: float) -> bool:
+            distance = max(self.low - code, code - self.high)
+            return distance > width or code < 0 <= self.low
+
+        return sorted({CODES[code] for code in self.codes if is_suspect(code)})

@@ -15,7 +15,7 @@ _TITLE_ROWS = 10  # how far down to look for the real header
 _PLACEHOLDER = re.compile(r"Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+")  # of pandas and Polars
 
 
-def why_absent(name: str, columns: Sequence[str], frame: Any = None) -> str:
+def why_absent(name: str, columns: Sequence[str], frame: object = None) -> str:
     """A sentence with the likeliest cause and its remedy. A Dask `frame` is not computed."""
     index = getattr(getattr(frame, "_meta", frame), "index", None)
     if isinstance(index, pd.Index) and name in map(str, index.names):
@@ -44,6 +44,7 @@ def _visible(name: str) -> str:
 
 
 def _first_cells(frame: Any) -> set[str]:
+    """The text in the first rows of a pandas or Polars frame, split at the usual separators."""
     if isinstance(frame, pd.DataFrame):
         # Under a title of one cell, read_csv puts all the columns but the last in the index.
         top = frame.head(_TITLE_ROWS)

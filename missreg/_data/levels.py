@@ -5,8 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ _LONGEST_LABELLED_SCALE = 9  # those between the two named ends of a scale from 
 _MEASURE = re.compile(r"[<>≤≥=~\s]*[$€£¥]?\s*[+\-\u2212]?(?:\d[\d.,]*|\.\d+)\s*(\D*|\D+[23])")
 
 
-def level_counts(column: Column, weight: Array | None) -> dict[Any, float]:
+def level_counts(column: Column, weight: Array | None) -> dict[Hashable, float]:
     """The number of rows at each level that occurs. Whole weights stand for so many rows."""
     codes, labels = column.values, column.labels
     if labels is None:
@@ -32,15 +31,15 @@ def level_counts(column: Column, weight: Array | None) -> dict[Any, float]:
     return {plain(labels[i]): float(counts[i]) for i in np.flatnonzero(counts)}
 
 
-def numbers_as_labels(name: str, counts: Mapping[Any, float]) -> str | None:
+def numbers_as_labels(name: str, counts: Mapping[Hashable, float]) -> str | None:
     """A warning if many levels are numbers, alone or with a common unit."""
     units = {label: unit for label in counts if (unit := _unit(label)) is not None}
     if not units:
         return None
-    unit, measures = Counter(units.values()).most_common(1)[0]
+    ((unit, with_unit),) = Counter(units.values()).most_common(1)
     others = [label for label in counts if units.get(label) != unit]
     longest = _LONGEST_LABELLED_SCALE if others else _LONGEST_SCALE
-    if measures <= longest or measures < len(others) or _are_serial_numbers(counts):
+    if with_unit <= longest or with_unit < len(others) or _are_serial_numbers(counts):
         return None
     if limits := [label for label in counts if text.kind_of(text.decoded(label)) == "limit"]:
         remedy = text.limit_advice(limits[0])
@@ -60,7 +59,7 @@ def numbers_as_labels(name: str, counts: Mapping[Any, float]) -> str | None:
     )
 
 
-def lone_levels(name: str, counts: Mapping[Any, float]) -> str | None:
+def lone_levels(name: str, counts: Mapping[Hashable, float]) -> str | None:
     """A warning if a level has one row, unless the levels are many and small, as subjects are."""
     lone = [label for label, count in counts.items() if count == 1]
     if not lone or len(counts) == 1:
@@ -74,18 +73,19 @@ def lone_levels(name: str, counts: Mapping[Any, float]) -> str | None:
     )
 
 
-def _unit(label: Any) -> str | None:
+def _unit(label: Hashable) -> str | None:
     """What follows the number in a label such as '52 kg'. None if it is no measurement."""
     label = text.decoded(label)
     if not isinstance(label, str):
-        return "" if isinstance(label, numbers.Number) and not isinstance(label, bool) else None
+        is_number = isinstance(label, numbers.Number) and not isinstance(label, bool)
+        return "" if is_number else None
     if text.kind_of(label) == "padded":
         return None
     match = _MEASURE.fullmatch(label.strip())
     return match[1] if match else None
 
 
-def _are_serial_numbers(counts: Mapping[Any, float]) -> bool:
+def _are_serial_numbers(counts: Mapping[Hashable, float]) -> bool:
     """Whether the levels are numbered from 1, or are whole numbers that are all equally common."""
     if not all(isinstance(label, int) for label in counts):
         return False

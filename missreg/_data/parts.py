@@ -1,4 +1,7 @@
-"""A table in pieces: one piece in memory, or the partitions of a Dask frame."""
+"""A table in pieces: one piece in memory, or the partitions of a Dask frame.
+
+Code that maps a function over the pieces and adds up its results runs unchanged on both.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,8 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_FAN_IN = 8  # results that one Dask task adds up
 
 
 def add(left: Any, right: Any) -> Any:
@@ -60,7 +65,8 @@ class DaskParts(Parts[T]):
     def total(self, function: Callable[..., R], *others: Parts[Any]) -> R:
         layer = self.map(function, *others).items
         while len(layer) > 1:
-            layer = [self._call(_add_all, *layer[i : i + 8]) for i in range(0, len(layer), 8)]
+            starts = range(0, len(layer), _FAN_IN)
+            layer = [self._call(_add_all, *layer[i : i + _FAN_IN]) for i in starts]
         return layer[0].compute()
 
     def fold(self, function: Callable[[R, T], R], start: R) -> R:

@@ -1,12 +1,17 @@
-"""Read the columns that a model uses, and account for every value and row that changes."""
+"""Read the columns that a model uses, and account for every value and row that changes.
+
+Reading takes two passes, so that every partition of a table is read by the same rules. The first
+applies `subset` and `na_values`, and takes a census of each text column. From the total of those it
+is decided which columns hold numbers. The second converts them, and chooses the rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import itemgetter
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +32,7 @@ class Request:
 
     names: list[str]
     wrapped: Collection[str] = ()  # columns that the user has declared categorical
-    optional: Collection[str] = ()  # columns whose gaps `missing` does not concern
+    optional: Collection[str] = ()  # columns to which `missing` does not apply
     na_values: dict[str, list[Any]] = field(default_factory=dict)
     missing: str = "ml"
     subset: str | None = None
@@ -36,6 +41,13 @@ class Request:
     keep_empty: bool = False
     # Chooses the columns whose text a formula needs, from the rows as they are and their censuses.
     as_text: Callable[[Parts[Table], Mapping[str, text.Census]], set[str]] | None = None
+
+
+class _Counted(NamedTuple):
+    """A piece after one pass, and what that pass changed."""
+
+    table: Table
+    counts: dict[str, int]  # values made missing, by column; or rows left out, by reason
 
 
 def gap_codes(
@@ -48,8 +60,11 @@ def gap_codes(
         na_values = {name: na_values for name in names if name not in keys}
     for name in na_values:
         source.require(str(name), " for na_values")
-    lists = {str(k): list(v) if pd.api.types.is_list_like(v) else [v] for k, v in na_values.items()}
-    return {name: codes for name, codes in lists.items() if name in names}
+    return {
+        str(name): list(codes) if pd.api.types.is_list_like(codes) else [codes]
+        for name, codes in na_values.items()
+        if str(name) in names
+    }
 
 
 def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
@@ -65,11 +80,11 @@ def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
         for name in request.na_values
         if counts[name]
     ]
-    kept = choose_text(raw.map(itemgetter(0)), censuses) if choose_text else set()
+    kept_as_text = choose_text(raw.map(attrgetter("table")), censuses) if choose_text else set()
     numeric = {
         name
         for name, census in censuses.items()
-        if name not in kept and census.holds_numbers(name, name in request.wrapped)
+        if name not in kept_as_text and census.holds_numbers(name, name in request.wrapped)
     }
     for name, census in censuses.items():
         notes += _text_notes(name, census, name in numeric)
@@ -82,8 +97,9 @@ def read(source: Source, request: Request) -> tuple[Parts[Table], list[str]]:
     if not rows:
         raise MissregError(" ".join(["No rows are left to fit.", *notes]))
     for name, ends in extremes.items():
-        notes += [] if name in request.keys else _check_extremes(name, ends)
-    return settled.map(itemgetter(0)), notes
+        if name not in request.keys:
+            notes += _check_extremes(name, ends)
+    return settled.map(attrgetter("table")), notes
 
 
 def read_columns(
@@ -100,7 +116,7 @@ def read_columns(
 ) -> tuple[Parts[Table], list[str], list[str]]:
     """Read some or all columns, with no formula. Returns the table, their names, and the notes.
 
-    `lenient` takes every column as it comes, for work that only asks where the gaps are. `labels`
+    `lenient` takes every column as it comes, to ask only which values are missing. `labels`
     says that they are categories.
     """
     weight = None if freq_weights is None else source.per_row("freq_weights", freq_weights)
@@ -110,12 +126,20 @@ def read_columns(
     names = list(dict.fromkeys(map(str, [columns] if isinstance(columns, str) else columns)))
     if not names:
         raise MissregError("There are no columns to read.")
-    codes, wrapped = gap_codes(na_values, source, names, ()), names if lenient or labels else ()
     request = Request(
-        names, wrapped, (), codes, missing, mask, weight, names if lenient else (), keep_empty
+        names,
+        wrapped=names if lenient or labels else (),
+        na_values=gap_codes(na_values, source, names, ()),
+        missing=missing,
+        subset=mask,
+        weight=weight,
+        keys=names if lenient else (),
+        keep_empty=keep_empty,
     )
     tables, notes = read(source, request)
-    return checked_weights(tables, "freq_weights") if weight else tables, names, notes
+    if weight:
+        tables = checked_weights(tables, "freq_weights")
+    return tables, names, notes
 
 
 def read_like(
@@ -126,7 +150,7 @@ def read_like(
         raise MissregError("New rows must be in memory. Use map_partitions on a Dask frame.")
     names = [name for name in numeric if not name.endswith(COMPUTED)]
     request = Request(names, na_values=na_values)
-    table = _read_piece(request, source.pieces(names).items[0])[0]
+    table = _read_piece(request, source.pieces(names).items[0]).table
     for name, column in table.columns.items():
         if numeric[name]:
             table.columns[name] = column = text.to_numbers(column, name)
@@ -140,7 +164,8 @@ def read_labels(source: Source, name: str, tables: Parts[Table]) -> Parts[Column
     """A grouping column, at the rows that `tables` kept."""
 
     def labels(table: Table, piece: Piece) -> Column:
-        column = read_column(piece[1][name], name)
+        _, series = piece
+        column = read_column(series[name], name)
         column = text.without_blanks(column) if text.is_text(column) else column
         if column.labels is None:
             column = Column(*pd.factorize(pd.Series(column.values)))
@@ -156,6 +181,7 @@ def read_labels(source: Source, name: str, tables: Parts[Table]) -> Parts[Column
 
 
 def checked_weights(tables: Parts[Table], weighting: str) -> Parts[Table]:
+    """Sampling weights rescaled to mean 1, or frequency weights that are known to be whole."""
     total, rows, fractional = tables.total(
         lambda t: (t.weights().sum(), len(t), np.count_nonzero(t.weights() % 1))
     )
@@ -177,7 +203,8 @@ def _rows(count: int) -> str:
     return f"{count:,} row{'' if count == 1 else 's'}"
 
 
-def _read_piece(request: Request, piece: Piece) -> tuple[Table, dict[str, int]]:
+def _read_piece(request: Request, piece: Piece) -> _Counted:
+    """The first pass: clean columns of the rows in `subset`, with `na_values` made missing."""
     index, series = piece
     table = Table({name: read_column(series[name], name) for name in request.names}, index)
     if request.weight:
@@ -193,7 +220,7 @@ def _read_piece(request: Request, piece: Piece) -> tuple[Table, dict[str, int]]:
         single = numpy_dtype(series[name].dtype) == np.float32
         table.columns[name] = text.without_codes(before, request.na_values[name], single)
         counts[name] = int(table.columns[name].missing.sum() - before.missing.sum())
-    return table, counts
+    return _Counted(table, counts)
 
 
 def _numbers(series: pd.Series, name: str) -> Array:
@@ -202,20 +229,19 @@ def _numbers(series: pd.Series, name: str) -> Array:
     return text.to_numbers(read_column(series, name), name).values
 
 
-def _take_census(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any]]:
-    columns = pair[0].columns
-    return pair[1], {name: text.Census.of(c) for name, c in columns.items() if text.is_text(c)}
+def _take_census(piece: _Counted) -> tuple[dict[str, int], dict[str, text.Census]]:
+    columns = piece.table.columns
+    return piece.counts, {name: text.Census.of(c) for name, c in columns.items() if text.is_text(c)}
 
 
 def _text_notes(name: str, census: text.Census, numeric: bool) -> list[str]:
-    gaps = ("blank", "marker") if numeric else ("blank",)
+    """How a text column was read. A label that may mark a missing value also warns."""
+    missing_kinds: tuple[text.Kind, ...] = ("blank", "marker") if numeric else ("blank",)
     changes = []
     if numeric and census.count("digits", "padded"):
         changes.append("text was read as numbers")
-    if census.count(*gaps):
-        changes.append(
-            f"{listing(census.show(*gaps))} was read as missing ({census.count(*gaps):,})"
-        )
+    if count := census.count(*missing_kinds):
+        changes.append(f"{listing(census.show(*missing_kinds))} was read as missing ({count:,})")
     notes = [f"{name}: {', and '.join(changes)}."] if changes else []
     if not numeric and census.count("marker"):
         markers = census.show("marker")
@@ -229,10 +255,13 @@ def _text_notes(name: str, census: text.Census, numeric: bool) -> list[str]:
 
 
 def _settle(
-    request: Request, numeric: set[str], blanks: set[str], keep_whole: bool, pair: tuple[Table, Any]
-) -> tuple[Table, dict[str, int]]:
-    """Apply the whole table's reading rules to one piece, and choose its rows."""
-    table = pair[0]
+    request: Request, numeric: set[str], blanks: set[str], keep_whole: bool, piece: _Counted
+) -> _Counted:
+    """The second pass: apply the whole table's reading rules to one piece, and choose its rows.
+
+    `numeric` names the text columns to read as numbers, and `blanks` the others that have blanks.
+    """
+    table = piece.table
     table = table.with_columns(
         {name: text.to_numbers(table.columns[name], name) for name in numeric}
         | {name: text.without_blanks(table.columns[name]) for name in blanks}
@@ -248,17 +277,17 @@ def _settle(
     empty = np.full(len(table), not request.keep_empty)
     for column in table.columns.values():
         empty &= column.missing
-    blank = table.where(empty) if empty.any() and request.missing == "ml" else None
+    empty_rows = table.where(empty) if empty.any() and request.missing == "ml" else None
     table = leave_out(empty, "with no value in any column of the model")
     required = [name for name in request.names if name not in request.optional]
     if request.missing == "drop":
         table = leave_out(~table.observed(required), "with gaps, as missing='drop' asks")
     elif request.missing == "raise":
-        gappy = [name for name in required if empty.any() or table.columns[name].missing.any()]
-        if gappy:
+        incomplete = [name for name in required if empty.any() or table.columns[name].missing.any()]
+        if incomplete:
             raise MissregError(
-                f"There are gaps in {listing(gappy)}, and missing='raise'. Use missing='ml' to "
-                "keep the incomplete rows."
+                f"There are gaps in {listing(incomplete)}, and missing='raise'. Use missing='ml' "
+                "to keep the incomplete rows."
             )
     if table.weight is not None:
         bad = ~(np.isfinite(table.weight) & (table.weight >= 0))
@@ -268,11 +297,12 @@ def _settle(
                 f"infinite in {_rows(bad.sum())}. Give every row a weight of zero or more."
             )
         table = leave_out(table.weight == 0, "with weight zero")
-    return replace(table, empty=blank, whole=whole), left_out
+    return _Counted(replace(table, empty=empty_rows, whole=whole), left_out)
 
 
-def _inspect(pair: tuple[Table, dict[str, int]]) -> tuple[dict[str, int], dict[str, Any], int]:
-    table, left_out = pair
+def _inspect(piece: _Counted) -> tuple[dict[str, int], dict[str, Extremes], int]:
+    """The rows left out, the ends of each numeric column, and the number of rows that remain."""
+    table, left_out = piece
     ends = {name: Extremes.of(c.values) for name, c in table.columns.items() if c.labels is None}
     return left_out, ends, len(table)
 
@@ -286,6 +316,7 @@ def _refuse_infinities(name: str, ends: Extremes) -> None:
 
 
 def _check_extremes(name: str, ends: Extremes) -> list[str]:
+    """Refuse values that cannot be fitted, and warn of any that look like missing-value codes."""
     _refuse_infinities(name, ends)
     size = max(abs(ends.low), abs(ends.high))
     if 1e140 < size < np.inf or 0 < size < 1e-140:

@@ -1,9 +1,13 @@
-"""The user's frame, of whatever library, behind one small interface."""
+"""The user's frame, of whatever library, behind one small interface.
+
+An array that is passed for an option is read like a column, under the option's name followed by an
+equals sign, such as "offset=". Messages strip that sign again.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,7 +19,7 @@ from missreg._data.hints import why_absent
 from missreg._data.parts import DaskParts, Parts
 from missreg._errors import MissregError, listing
 
-Piece = tuple[pd.Index, dict[str, Any]]
+Piece = tuple[pd.Index, dict[str, pd.Series]]  # some rows' labels, and their columns by name
 
 
 class Source:
@@ -46,6 +50,7 @@ class Source:
         self._arrays: dict[str, pd.Series] = {}
 
     def require(self, name: str, role: str = "") -> None:
+        """Refuse a name that is not a column. `role` says what it was wanted for."""
         if name not in self._keys and name not in self._arrays:
             raise MissregError(f"The data have no column {name!r}{role}. {self.why_absent(name)}")
 
@@ -54,9 +59,8 @@ class Source:
 
     def fits(self, value: Any) -> bool:
         """Whether `value` is an array with one entry per row."""
-        if self.index is None or not (isinstance(value, list) or getattr(value, "ndim", 0) == 1):
-            return False
-        return len(value) == len(self.index)
+        is_vector = isinstance(value, list) or getattr(value, "ndim", 0) == 1
+        return self.index is not None and is_vector and len(value) == len(self.index)
 
     def per_row(self, option: str, value: Any) -> str:
         """The name under which to read an argument that is a column name or an array."""
@@ -126,11 +130,12 @@ class Source:
         return Parts([(self.index, columns)])
 
 
-def _piece_of(keys: Mapping[str, Any], frame: pd.DataFrame) -> Piece:
+def _piece_of(keys: Mapping[str, Hashable], frame: pd.DataFrame) -> Piece:
     return frame.index, {name: frame[key] for name, key in keys.items()}
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_mapping(data: Mapping[Hashable, Any]) -> pd.DataFrame:
+    """A frame from a dict of arrays, or one row from a dict of scalars."""
     try:
         if not any(np.ndim(value) for value in data.values()):
             return pd.DataFrame([data])

@@ -14,9 +14,12 @@ from missreg._data.column import Column, plain, sort_labels
 from missreg._data.table import Table
 from missreg._types import Array
 
+# A hyphen is a minus sign only at the start, or after a space, a bracket or "=": not in Week-2.
+_NUMBER_IN_LABEL = re.compile(r"((?:(?<![^\s(=])-)?\d+(?:\.\d+)?)")
+
 
 def sorted_codes(column: Column) -> tuple[Array, list[Any]]:
-    """Codes into the labels that occur, in the dtype's order or else sorted; -1 for a gap."""
+    """Codes into the labels that occur, in the dtype's order or else sorted; -1 if missing."""
     if column.labels is None:
         codes, found = pd.factorize(column.values, sort=True)
         return codes, [plain(value) for value in found.tolist()]
@@ -27,14 +30,16 @@ def sorted_codes(column: Column) -> tuple[Array, list[Any]]:
 
 def group_codes(table: Table, names: Sequence[str]) -> tuple[Array, list[Any]]:
     """The same for the combinations of some columns. Their labels are tuples."""
-    parts = [sorted_codes(table.columns[name]) for name in names]
-    if len(parts) == 1:
-        return parts[0]
-    known, codes = table.observed(names), np.full(len(table), -1)
-    keys = np.ravel_multi_index([c[known] for c, _ in parts], [len(levels) for _, levels in parts])
-    _, first, codes[known] = np.unique(keys, return_index=True, return_inverse=True)
-    labels = ([levels[i] for i in own[known][first]] for own, levels in parts)
-    return codes, list(zip(*labels, strict=True))
+    coded = [sorted_codes(table.columns[name]) for name in names]
+    if len(coded) == 1:
+        return coded[0]
+    known = table.observed(names)
+    shape = [len(levels) for _, levels in coded]
+    cells = np.ravel_multi_index([codes[known] for codes, _ in coded], shape)
+    groups = np.full(len(table), -1)
+    _, first_rows, groups[known] = np.unique(cells, return_index=True, return_inverse=True)
+    labels = ([levels[i] for i in codes[known][first_rows]] for codes, levels in coded)
+    return groups, list(zip(*labels, strict=True))
 
 
 def naturally_ordered(column: Column) -> Column:
@@ -42,8 +47,8 @@ def naturally_ordered(column: Column) -> Column:
     if column.labels is None or column.declared or column.labels.inferred_type != "string":
         return column
 
-    def key(label: str) -> tuple[list[Any], str]:
-        parts = re.split(r"((?:(?<![^\s(=])-)?\d+(?:\.\d+)?)", label)
+    def key(label: str) -> tuple[list[float | str], str]:
+        parts = _NUMBER_IN_LABEL.split(label)  # text and numbers alternate
         return [float(part) if i % 2 else part.casefold() for i, part in enumerate(parts)], label
 
     levels = sorted(column.labels, key=key)
@@ -51,7 +56,10 @@ def naturally_ordered(column: Column) -> Column:
 
 
 def subject_values(column: Column, subject: Array, count: int) -> Array | None:
-    """Each subject's one observed value, or a gap. None if the column varies within a subject."""
+    """Each subject's one observed value, if any. None if the column varies within a subject.
+
+    `subject` has each row's number among the `count` subjects, or -1.
+    """
     seen = ~column.missing & (subject >= 0)
     values = np.full(count, np.nan if column.labels is None else -1)
     values[subject[seen]] = column.values[seen]

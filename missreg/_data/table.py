@@ -16,7 +16,7 @@ COMPUTED = " computed="  # ends the name of a column that is made from others, a
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """One piece of the data."""
+    """One piece of the data: all of it in memory, or one partition of a Dask frame."""
 
     columns: dict[str, Column]
     index: pd.Index
@@ -33,6 +33,7 @@ class Table:
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
     def take(self, rows: Array) -> Table:
+        """The numbered rows."""
         return Table(
             {name: column.take(rows) for name, column in self.columns.items()},
             self.index[rows],
@@ -42,12 +43,13 @@ class Table:
 
     def observed(self, names: Iterable[str]) -> Array:
         """Rows that have all of these columns."""
-        gaps = np.zeros(len(self), dtype=bool)
+        missing = np.zeros(len(self), dtype=bool)
         for name in names:
-            gaps |= self.columns[name].missing
-        return ~gaps
+            missing |= self.columns[name].missing
+        return ~missing
 
     def positions(self) -> Array:
+        """Each row's position in the user's frame."""
         return np.arange(len(self)) if self.places is None else self.places
 
     def weights(self) -> Array:

@@ -1,4 +1,16 @@
-"""Text columns: tell numbers held as text from labels, and find what is neither."""
+"""Text columns: tell numbers held as text from labels, and find what is neither.
+
+Each distinct value is of one kind:
+
+    number     a number object            blank      "" or "."
+    digits     "12.5"                     marker     "NA" or ".a"
+    padded     "007"                      comma      "1,5" or "1,000"
+    dressed    "$12" or "12%"             limit      "<0.5" or "below LOD"
+    word       anything else
+
+A column's `Census` counts its rows of each kind. Numbers alone are read as numbers, and mostly
+words as labels. Numbers with a few values of other kinds are refused, with the likely cause.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +20,7 @@ import unicodedata
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from string import ascii_lowercase
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +30,7 @@ from missreg._data.column import LONG, Column
 from missreg._errors import MissregError, listing
 
 BLANKS = frozenset({"", ".", "#n/a", "<na>"})  # never a real label
-# A gap among numbers, unclear among labels. Stata and SAS write theirs as .a to .z and ._
+# A missing value among numbers, unclear among labels. Stata and SAS write theirs as .a to .z and ._
 MARKERS = frozenset(
     {"na", "n/a", "n.a.", "nan", "null", "#null!", *(f".{c}" for c in ascii_lowercase + "_")}
 )
@@ -34,6 +46,10 @@ _LIMIT = re.compile(
 )
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.]*\s*([^\d\s.]\D*)")
 _SEVERAL = 8  # distinct numerals that show a measurement, however many rows are past its limit
+_EXAMPLES = 4  # of each kind of value, kept for messages
+
+Kind = Literal["number", "digits", "padded", "blank", "marker", "comma", "dressed", "limit", "word"]
+_STRAYS: tuple[Kind, ...] = ("word", "comma", "dressed", "limit")  # neither a number nor missing
 
 
 def decoded(label: Any) -> Any:
@@ -41,7 +57,7 @@ def decoded(label: Any) -> Any:
     return label.decode(errors="replace") if isinstance(label, bytes) else label
 
 
-def kind_of(label: Any) -> str:
+def kind_of(label: object) -> Kind:
     """Classify one distinct value of a text column."""
     if isinstance(label, bytes):  # declared as text in its file, so never a number
         kind = kind_of(decoded(label).strip("\0"))
@@ -66,6 +82,7 @@ def kind_of(label: Any) -> str:
 
 
 def is_text(column: Column) -> bool:
+    """Whether the column holds objects that no categorical dtype has declared to be labels."""
     return column.labels is not None and not column.declared and column.labels.dtype == object
 
 
@@ -73,8 +90,8 @@ def is_text(column: Column) -> bool:
 class Census:
     """How many rows of a text column hold each kind of value, with a few examples."""
 
-    rows: dict[str, int]
-    examples: dict[str, list[Any]]
+    rows: dict[Kind, int]
+    examples: dict[Kind, list[Any]]
     digits: set[str] = field(default_factory=set)  # the numerals, while they could be levels
     long: bool = False  # whether it has integers that floats would round
 
@@ -86,16 +103,17 @@ class Census:
         if column.labels.inferred_type == "integer" and len(used):
             integers = column.labels[used].tolist()
             long = max(map(abs, integers)) > LONG
-            return cls({"number": int(counts.sum())}, {"number": integers[:4]}, long=long)
+            return cls({"number": int(counts.sum())}, {"number": integers[:_EXAMPLES]}, long=long)
         head = column.labels[used[:100]]
         if len(used) > _limits.LEVELS and all(kind_of(label) == "word" for label in head):
             # An identifier: say so without reading a million labels.
-            return cls({"word": int(counts.sum())}, {"word": list(head[:4])})
-        census, long = cls({}, {}), False
+            return cls({"word": int(counts.sum())}, {"word": list(head[:_EXAMPLES])})
+        census = cls({}, {})
+        long = False
         for label, count in zip(column.labels[used].tolist(), counts[used].tolist(), strict=True):
             kind = kind_of(label)
             census.rows[kind] = census.rows.get(kind, 0) + count
-            if len(found := census.examples.setdefault(kind, [])) < 4:
+            if len(found := census.examples.setdefault(kind, [])) < _EXAMPLES:
                 found.append(label)
             if kind == "digits" and len(census.digits) <= _limits.LEVELS:
                 census.digits.add(label.strip())
@@ -106,19 +124,21 @@ class Census:
     def __add__(self, other: Census) -> Census:
         kinds = self.rows | other.rows
         rows = {kind: self.count(kind) + other.count(kind) for kind in kinds}
-        examples = {k: list(dict.fromkeys(self.show(k) + other.show(k)))[:4] for k in kinds}
+        examples = {k: list(dict.fromkeys(self.show(k) + other.show(k)))[:_EXAMPLES] for k in kinds}
         return Census(rows, examples, self.digits | other.digits, self.long or other.long)
 
-    def count(self, *kinds: str) -> int:
+    def count(self, *kinds: Kind) -> int:
+        """The number of rows with a value of one of these kinds."""
         return sum(self.rows.get(kind, 0) for kind in kinds)
 
-    def show(self, *kinds: str) -> list[Any]:
+    def show(self, *kinds: Kind) -> list[Any]:
+        """Examples of these kinds."""
         return [label for kind in kinds for label in self.examples.get(kind, [])]
 
     @property
     def has_numerals(self) -> bool:
-        """Whether it is all numbers and gaps, and reading it as floats would lose something."""
-        strays = self.count("word", "comma", "dressed", "limit")
+        """Whether it is all numbers or missing, and reading it as floats would lose something."""
+        strays = self.count(*_STRAYS)
         return not strays and (self.long or self.count("digits") > 0)
 
     @property
@@ -129,14 +149,14 @@ class Census:
 
     def holds_numbers(self, name: str, wrapped: bool) -> bool:
         """Whether to read the column as numbers. `wrapped` says that the formula has it in C()."""
-        if not self.count("word", "comma", "dressed", "limit"):
+        if not self.count(*_STRAYS):
             merged = len(set(map(float, self.digits))) < len(self.digits)  # as 1.1 and 1.10
-            codes = wrapped and (merged or self.long or self.count("padded"))
-            return self.count("number", "digits") > 0 and not codes
-        numeric = self.count("number", "digits", "padded", "comma", "dressed")
-        measured = len(self.digits) >= _SEVERAL or self.count("number")
-        words = self.count("word") if measured else self.count("word", "limit")
-        if wrapped or numeric < words:
+            are_codes = wrapped and (merged or self.long or self.count("padded"))
+            return self.count("number", "digits") > 0 and not are_codes
+        number_rows = self.count("number", "digits", "padded", "comma", "dressed")
+        is_measured = len(self.digits) >= _SEVERAL or self.count("number") > 0
+        word_rows = self.count("word") if is_measured else self.count("word", "limit")
+        if wrapped or number_rows < word_rows:
             return False
         as_labels = f"If its values are labels, write C({name}) in the formula."
         if self.count("comma"):
@@ -147,7 +167,7 @@ class Census:
             )
         strays = self.show("limit", "dressed", "word")
         raise MissregError(
-            f"Column {name!r} has text among its numbers: {listing(strays, 4)}. "
+            f"Column {name!r} has text among its numbers: {listing(strays, _EXAMPLES)}. "
             f"{_stray_advice(name, strays[0])} {as_labels}"
         )
 
@@ -185,7 +205,7 @@ def _stray_advice(name: str, label: Any) -> str:
 
 
 def to_numbers(column: Column, name: str) -> Column:
-    """Read a labelled column as numbers, with blanks and the usual markers as gaps."""
+    """Read a labelled column as numbers, with blanks and the usual markers as missing."""
     if column.labels is None:
         return column
     if column.labels.inferred_type == "integer":
@@ -210,14 +230,14 @@ def without_blanks(column: Column) -> Column:
 
 
 def without_codes(column: Column, codes: list[Any], single: bool) -> Column:
-    """Turn the user's `na_values` into gaps, whether they are written as numbers or as text.
+    """Make the user's `na_values` missing, whether they are written as numbers or as text.
 
     `single` says that the frame holds the column in single precision.
     """
     numeric = _stored_forms(codes, single)
     if column.labels is None:
-        gaps = np.isin(column.values, np.array(list(numeric), dtype=float))
-        return Column(np.where(gaps, np.nan, column.values))
+        is_code = np.isin(column.values, np.array(list(numeric), dtype=float))
+        return Column(np.where(is_code, np.nan, column.values))
     written = {str(decoded(code)).strip() for code in codes}
     blanked = [
         str(decoded(label)).strip() in written or _exact_number(decoded(label)) in numeric
@@ -227,6 +247,7 @@ def without_codes(column: Column, codes: list[Any], single: bool) -> Column:
 
 
 def _exact_number(label: Any) -> float | None:
+    """The number that a label stands for, as an int if it is one, since a float may round it."""
     if kind_of(label) not in ("number", "digits"):
         return None
     whole = isinstance(label, numbers.Integral) or str(label).strip().isdigit()

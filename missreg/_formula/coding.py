@@ -31,26 +31,36 @@ class Coding:
     shapes: dict[Factor, Shape]
 
     def matrix(self, table: Table, known: Mapping[str, Array] | None = None) -> Array:
-        """The design, with NaN for the gaps. `known` overrides numeric expressions, by code."""
+        """The design, of shape (rows, names), with NaN where a value is missing.
+
+        `known` overrides the values of numeric expressions, by their code.
+        """
         blocks = []
         for run in self.runs:
             block = np.ones((len(table), 1))
             for factor, contrast in run:
-                shape, expression = self.shapes[factor], factor.expression
-                if not table.observed(expression.columns).any():
-                    width = shape if contrast is None else contrast.shape[1]
-                    own = np.full((len(table), np.prod(width)), np.nan)
-                elif known and expression.code in known:
-                    own = known[expression.code]
-                elif isinstance(shape, tuple) and contrast is not None:
-                    codes = expression.evaluate(table).codes(shape, expression.label)
-                    own = np.where(codes[:, None] < 0, np.nan, contrast[codes])
-                else:
-                    own = expression.evaluate(table).values
-                own = own[:, None] if own.ndim == 1 else own
-                block = np.hstack([column[:, None] * block for column in own.T])
+                columns = self._factor_columns(factor, contrast, table, known or {})
+                block = np.hstack([column[:, None] * block for column in columns.T])
             blocks.append(block)
         return np.hstack(blocks)
+
+    def _factor_columns(
+        self, factor: Factor, contrast: Array | None, table: Table, known: Mapping[str, Array]
+    ) -> Array:
+        """One factor's values, or its levels' rows of the contrast. Of shape (rows, width)."""
+        shape = self.shapes[factor]
+        expression = factor.expression
+        if not table.observed(expression.columns).any():
+            width = shape if contrast is None else contrast.shape[1]
+            return np.full((len(table), np.prod(width)), np.nan)
+        if expression.code in known:
+            values = known[expression.code]
+        elif isinstance(shape, tuple) and contrast is not None:
+            codes = expression.evaluate(table).codes(shape, expression.label)
+            values = np.where(codes[:, None] < 0, np.nan, contrast[codes])
+        else:
+            values = expression.evaluate(table).values
+        return values[:, None] if values.ndim == 1 else values
 
 
 class _Blank:
@@ -64,10 +74,10 @@ class _Blank:
     def name(self) -> str:
         return self.factor.name
 
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+    def memorize_passes_needed(self, state: object, environment: object) -> int:
         return 0
 
-    def eval(self, state: Any, data: Any) -> Any:
+    def eval(self, state: object, data: object) -> object:
         if isinstance(self.shape, int):
             return np.zeros((1, self.shape))
         return patsy.builtins.C([], self.factor.contrast, self.shape)
@@ -75,7 +85,8 @@ class _Blank:
 
 def code_terms(terms: Sequence[Term], shape_of: Callable[[Factor], Shape]) -> Coding:
     """Let patsy choose the contrasts, order and labels."""
-    blanks = {f: _Blank(f, shape_of(f)) for f in dict.fromkeys(f for term in terms for f in term)}
+    factors = dict.fromkeys(factor for term in terms for factor in term)
+    blanks = {factor: _Blank(factor, shape_of(factor)) for factor in factors}
     termlist = list(dict.fromkeys(patsy.Term([blanks[f] for f in term]) for term in terms))
     try:
         (info,) = patsy.design_matrix_builders(
@@ -95,9 +106,8 @@ def code_terms(terms: Sequence[Term], shape_of: Callable[[Factor], Shape]) -> Co
             if len(term.factors) == 1 and contrasts:
                 effects[term.name()] = (term.factors[0].shape, contrasts[term.factors[0]])
     spans = {name: (s.start, s.stop) for name, s in info.term_name_slices.items()}
-    return Coding(
-        list(info.column_names), spans, runs, effects, {f: b.shape for f, b in blanks.items()}
-    )
+    shapes = {factor: blank.shape for factor, blank in blanks.items()}
+    return Coding(list(info.column_names), spans, runs, effects, shapes)
 
 
 def parse_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:

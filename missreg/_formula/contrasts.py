@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,17 +21,20 @@ class HeldContrast:
     @property
     def references(self) -> dict[str, Any]:
         """The level that the contrast singles out, if one was given, by its attribute's name."""
-        names = {patsy.Treatment: "reference", patsy.Sum: "omit"}
-        own = [name for kind, name in names.items() if issubclass(self.kind, kind)]
-        return {name: level for name in own if (level := self.attributes.get(name)) is not None}
+        options = {patsy.Treatment: "reference", patsy.Sum: "omit"}
+        return {
+            option: self.attributes[option]
+            for kind, option in options.items()
+            if issubclass(self.kind, kind) and self.attributes.get(option) is not None
+        }
 
-    def code_with_intercept(self, levels: Any) -> Any:
+    def code_with_intercept(self, levels: Sequence[Hashable]) -> patsy.ContrastMatrix:
         contrast = revive(self.kind, self.attributes)
-        return (
-            contrast if self.kind is patsy.ContrastMatrix else contrast.code_with_intercept(levels)
-        )
+        if self.kind is patsy.ContrastMatrix:
+            return contrast
+        return contrast.code_with_intercept(levels)
 
-    def code_without_intercept(self, levels: Any) -> Any:
+    def code_without_intercept(self, levels: Sequence[Hashable]) -> patsy.ContrastMatrix:
         contrast = revive(self.kind, self.attributes)
         if self.kind is patsy.ContrastMatrix:
             return contrast
@@ -39,7 +43,7 @@ class HeldContrast:
 
 def held(contrast: Any) -> Any:
     """A HeldContrast for a contrast object. A class or a plain matrix is left as it is."""
-    coder = hasattr(contrast, "code_without_intercept") and not isinstance(contrast, type)
-    if isinstance(contrast, patsy.ContrastMatrix) or (coder and hasattr(contrast, "__dict__")):
+    is_coder = hasattr(contrast, "code_without_intercept") and not isinstance(contrast, type)
+    if isinstance(contrast, patsy.ContrastMatrix) or (is_coder and hasattr(contrast, "__dict__")):
         return HeldContrast(type(contrast), dict(vars(contrast)))
     return contrast

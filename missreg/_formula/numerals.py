@@ -35,9 +35,14 @@ def kept_as_text(
     censuses: Mapping[str, text.Census],
 ) -> set[str]:
     """The columns that must keep their labels, although they could pass for numbers."""
+    # For each text column, the factors that use it.
     uses = {name: [f for f in factors if name in f.expression.columns] for name in censuses}
     numerals = {name: census for name, census in censuses.items() if census.has_numerals}
-    kept = {n for n, c in numerals.items() if _coded_as_text(uses[n], c, key=n in keys)}
+    kept = {
+        name
+        for name, census in numerals.items()
+        if _coded_as_text(uses[name], census, key=name in keys)
+    }
     for factor in factors:
         if not factor.expression.bare and numerals.keys() & set(factor.expression.columns):
             kept.update(tables.total(partial(_needs_text, factor, numerals, dtypes)))
@@ -74,37 +79,41 @@ def _coded_as_text(uses: Sequence[Factor], census: text.Census, key: bool) -> bo
 def _needs_text(
     factor: Factor, numerals: Mapping[str, text.Census], dtypes: Mapping[str, Dtype], table: Table
 ) -> list[str]:
-    """The columns for which text gives this factor another value than numbers, in one piece."""
+    """The columns for which text gives this factor another value than numbers, in one piece.
+
+    Each mix of text and numbers is tried, from the one with most text. The first that can be
+    evaluated and makes sense decides. It makes no sense if it joins digits or ignores the text.
+    """
     expression = factor.expression
     labelled = [n for n in expression.columns if n in numerals and text.is_text(table.columns[n])]
     multiplied = _operands(expression.tree, sums=False)
-    open_names = [n for n in labelled if n not in multiplied or numerals[n].count("number")]
-    if not open_names:
+    undecided = [n for n in labelled if n not in multiplied or numerals[n].count("number")]
+    if not undecided:
         return []
     as_numbers, rows = _inputs(expression, labelled, dtypes, table)
     if not len(rows):
         return []
     as_text = {
         name: as_dtype(rows.columns[name], None, name, expression.label).set_axis(rows.index)
-        for name in open_names
+        for name in undecided
     }
     with_numbers = expression.attempt(as_numbers)
-    numeric = with_numbers is not None and with_numbers.labels is None and not factor.wrapped
+    gives_numbers = with_numbers is not None and with_numbers.labels is None and not factor.wrapped
     senseless: list[str] = []
-    for names in _mixes(open_names):
+    for names in _mixes(undecided):
         inputs = as_numbers | {name: as_text[name] for name in names}
         result = expression.attempt(inputs)
         if result is None:
             continue
         if same_values(result, with_numbers):
             break
-        written = [name for name in names if not numerals[name].count("number")]
-        joins_digits = numeric and result.labels is not None  # as a + b does
+        strings = [name for name in names if not numerals[name].count("number")]
+        joins_digits = gives_numbers and result.labels is not None  # as a + b does
         ignores_text = with_numbers is not None and not all(  # as s == 2 does
-            _matters(expression, inputs, name, result) for name in written
+            _matters(expression, inputs, name, result) for name in strings
         )
         if joins_digits or ignores_text:
-            senseless = senseless or written
+            senseless = senseless or strings
             continue
         needed = [
             name
@@ -112,7 +121,7 @@ def _needs_text(
             if not same_values(result, expression.attempt(inputs | {name: as_numbers[name]}))
         ]
         # Measurements must not be compared in alphabetical order.
-        for name in (n for n in written if n in needed and not numerals[n].only_codes):
+        for name in (n for n in strings if n in needed and not numerals[n].only_codes):
             if with_numbers is not None and _matters(expression, as_numbers, name, with_numbers):
                 raise _ambiguous(expression, [name])
         return needed or list(names)
@@ -177,9 +186,9 @@ def _operands(tree: ast.AST, sums: bool) -> set[str]:
         return {name} if (name := column_read(node)) else set()
 
     operations = [node for node in ast.walk(tree) if isinstance(node, ast.BinOp)]
-    return {
-        n for node in operations if sums or not isinstance(node.op, ast.Add) for n in direct(node)
-    }
+    if not sums:
+        operations = [node for node in operations if not isinstance(node.op, ast.Add)]
+    return {name for node in operations for name in direct(node)}
 
 
 def _ambiguous(expression: Expression, names: Sequence[str]) -> MissregError:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,13 @@ _ACROSS_ROWS = re.compile(  # methods of a column
     "|rolling|expanding|ewm|value_counts|duplicated"
 )
 
-Sample = tuple[dict[str, pd.Series], pd.Series | Array]  # a few rows' inputs, and their values
+
+@dataclass(frozen=True)
+class Sample:
+    """A few rows of one piece, and the values that the expression has for them in that piece."""
+
+    inputs: dict[str, pd.Series]
+    values: pd.Series | Array  # labels, or numbers
 
 
 def is_pooled(expression: Expression, tables: Parts[Table]) -> bool:
@@ -49,13 +55,13 @@ def is_pooled(expression: Expression, tables: Parts[Table]) -> bool:
     if changes or not samples:
         return bool(changes)
     inputs = {
-        name: pd.concat([own[name] for own, _ in samples])[::-1].reset_index(drop=True)
+        name: pd.concat([sample.inputs[name] for sample in samples])[::-1].reset_index(drop=True)
         for name in expression.columns
     }
-    values = [own for _, own in samples]
+    values = [sample.values for sample in samples]
     if isinstance(values[0], pd.Series):
         expected = read_column(pd.concat(map(pd.Series, values))[::-1], expression.label)
-    elif len({own.shape[1:] for own in values}) == 1:
+    elif len({each.shape[1:] for each in values}) == 1:
         expected = Column(np.concatenate(values)[::-1])
     else:
         return True
@@ -82,7 +88,7 @@ def _try_piece(expression: Expression, table: Table) -> tuple[int, list[Sample]]
     rows = np.union1d(telling, np.linspace(0, len(table) - 1, _SPREAD_ROWS).astype(int))
     values = result.take(rows)
     labels = None if values.labels is None else values.series().astype(object)
-    return 0, [(inputs(rows), values.values if labels is None else labels)]
+    return 0, [Sample(inputs(rows), values.values if labels is None else labels)]
 
 
 def _telling_rows(result: Column, inputs: list[Column]) -> Array:
@@ -142,18 +148,20 @@ class _SummaryFinder(ast.NodeTransformer):
 
 
 def on_whole_frame(expression: Expression, whole: Table) -> Column:
-    """The values as patsy gives them, with a gap wherever one of the columns has a gap."""
+    """The values as patsy gives them, missing wherever one of the columns is."""
     observed = whole.observed(expression.columns)
     if not observed.any():
         return Column(np.full(len(whole), np.nan))
     if observed.all():
         return expression.apply(expression.seen(whole.columns, whole.index), learnt=False)
     seen = whole.where(observed)
-    without_gaps = expression.seen(seen.columns, seen.index)
+    observed_inputs = expression.seen(seen.columns, seen.index)
     values = expression.attempt(expression.seen(whole.columns, whole.index))
     if values is None or values.missing.all():  # as np.median(x) is, with a single NaN in x
-        return expression.apply(without_gaps, learnt=False).scatter(observed)
+        return expression.apply(observed_inputs, learnt=False).scatter(observed)
     values = values.take(observed)
-    if len(expression.columns) == 1 and not same_values(values, expression.attempt(without_gaps)):
+    if len(expression.columns) == 1 and not same_values(
+        values, expression.attempt(observed_inputs)
+    ):
         raise pooled_error(expression, "across the missing values of its column")
     return values.scatter(observed)

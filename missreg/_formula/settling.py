@@ -1,4 +1,8 @@
-"""Settle, once and on the whole frame, what each expression of a new model means."""
+"""Settle, once and on the whole frame, what each expression of a new model means.
+
+An expression must have the value that patsy would give it, although it is later evaluated on other
+rows, and on floats. So its `View` records which dtypes matter, and whether it uses other rows.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,6 @@ import ast
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,25 +59,25 @@ def settle(
     dtypes = {name: _with_categories(name, dtype, tables) for name, dtype in dtypes.items()}
     wrapped = {factor.expression for factor in factors if factor.wrapped}
     for expression in dict.fromkeys(f.expression for f in factors if not f.expression.bare):
-        own = {name: dtypes[name] for name in expression.columns if name in dtypes}
-        expression.view = View(_needed_dtypes(expression, own, tables))
+        column_dtypes = {name: dtypes[name] for name in expression.columns if name in dtypes}
+        expression.view = View(_needed_dtypes(expression, column_dtypes, tables))
         if is_pooled(expression, tables):
             if not tables.in_memory:
                 tables.total(partial(_count_observed, expression))  # a plain error comes first
                 raise pooled_error(expression, "on Dask partitions")
-            expression.view = View(_needed_dtypes(expression, own, frames), pooled=True)
+            expression.view = View(_needed_dtypes(expression, column_dtypes, frames), pooled=True)
             whole = frames.items[0]
             values = on_whole_frame(expression, whole)
             expression.view = with_summaries(expression, whole, values) or expression.view
             if expression.stored:
                 tables = Parts([_with_stored(expression, values, tables.items[0], whole)])
-        if expression in wrapped and "int64" in own.values():
+        if expression in wrapped and "int64" in column_dtypes.values():
             tables.total(partial(_refuse_long_levels, expression))
     return tables
 
 
 def _with_stored(expression: Expression, values: Column, table: Table, whole: Table) -> Table:
-    """The table with its share of the values that an expression has in `whole`."""
+    """The table with its rows of the values that an expression has in `whole`."""
 
     def added(part: Table) -> Table:
         rows = slice(None) if part is whole else whole.positions().searchsorted(part.positions())
@@ -86,7 +89,7 @@ def _with_stored(expression: Expression, values: Column, table: Table, whole: Ta
 
 
 def refreshed(factors: Iterable[Factor], table: Table) -> Table:
-    """A table whose gaps have been filled, with its stored expressions computed anew."""
+    """An imputed table, with its stored expressions computed anew."""
     for expression in (factor.expression for factor in factors if factor.expression.stored):
         if table.columns[expression.stored_as].missing[table.observed(expression.columns)].any():
             table = _with_stored(expression, on_whole_frame(expression, table), table, table)
@@ -117,7 +120,7 @@ def _with_categories(name: str, dtype: Dtype, tables: Parts[Table]) -> Dtype:
     return pd.CategoricalDtype(first, dtype.ordered)
 
 
-def _labels(name: str, table: Table) -> list[Any]:
+def _labels(name: str, table: Table) -> list[pd.Index]:
     return [table.columns[name].labels]
 
 
@@ -128,11 +131,13 @@ def _needed_dtypes(
     needed = {name: dtype for name, dtype in dtypes.items() if not isinstance(dtype, str)}
     nodes = list(ast.walk(expression.tree))
     compares = any(isinstance(node, ast.Compare) for node in nodes)
-    if len(needed) < len(dtypes) and (
+    has_numbers = len(needed) < len(dtypes)
+    may_differ = (
         not expression.elementwise
         or any(isinstance(node, _BITWISE) for node in nodes)
         or (compares and "float32" in dtypes.values())
-    ):
+    )
+    if has_numbers and may_differ:
         found = tables.total(partial(_changed_by_doubles, expression, dtypes))
         needed |= {name: dtypes[name] for name in found}
     return needed
@@ -141,6 +146,7 @@ def _needed_dtypes(
 def _changed_by_doubles(
     expression: Expression, dtypes: Mapping[str, Dtype], table: Table
 ) -> list[str]:
+    """The numeric columns that give another value as doubles than in their dtypes, in one piece."""
     table = table.where(table.observed(expression.columns))
     numbers = [name for name, dtype in dtypes.items() if isinstance(dtype, str)]
     tolerance = 1e-5 if "float32" in dtypes.values() else 1e-9
@@ -151,7 +157,9 @@ def _changed_by_doubles(
             name: as_dtype(table.columns[name], chosen.get(name), name, expression.label)
             for name in expression.columns
         }
-        return expression.attempt({name: own.set_axis(table.index) for name, own in inputs.items()})
+        return expression.attempt(
+            {name: series.set_axis(table.index) for name, series in inputs.items()}
+        )
 
     # Long integers stay exact, whatever the new rows hold.
     long = [name for name in numbers if table.columns[name].labels is not None]
@@ -173,7 +181,8 @@ def settle_contrast(factor: Factor, summary: ColumnSummary, whole: Table | None)
     """
     if factor.contrast is None or summary.values is None:
         return
-    fitted, levels = summary.levels, summary.order or summary.levels
+    fitted = summary.levels
+    levels = summary.order or fitted
     if factor.levels is not None:
         levels = tuple(map(plain, factor.levels))
     elif summary.order is None and whole is not None and factor.expression.bare:

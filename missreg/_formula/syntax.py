@@ -42,6 +42,7 @@ def compiled(code: str, stateful: frozenset[str], only: int | None = None) -> Co
 
 
 def _calls(node: ast.AST) -> Iterator[ast.Call]:
+    """The calls in a tree, inner ones first, which is the order in which they must learn."""
     for child in ast.iter_child_nodes(node):
         yield from _calls(child)
     if isinstance(node, ast.Call):
@@ -49,21 +50,24 @@ def _calls(node: ast.AST) -> Iterator[ast.Call]:
 
 
 def object_named(node: ast.expr, names: Mapping[str, Any]) -> Any:
+    """What a name or dotted name refers to, or None."""
     if isinstance(node, ast.Attribute):
         return getattr(object_named(node.value, names), node.attr, None)
     return names.get(node.id) if isinstance(node, ast.Name) else None
 
 
 def transform_class(call: ast.Call, names: Mapping[str, Any]) -> Any:
+    """The class behind a call of a stateful transform, such as center() or bs(), or None."""
     return getattr(object_named(call.func, names), "__patsy_stateful_transform__", None)
 
 
 def stateful_calls(tree: ast.AST, names: Mapping[str, Any]) -> Iterator[ast.Call]:
+    """The calls of transforms that learn from the data, inner ones first."""
     return (call for call in _calls(tree) if transform_class(call, names))
 
 
 def revive(transform: Any, state: dict[str, Any]) -> Any:
-    # patsy's transforms refuse to be pickled, so only their attributes are kept.
+    """An instance from its class and attributes, since patsy's transforms refuse to be pickled."""
     instance = transform.__new__(transform)
     vars(instance).update(state)
     return instance
@@ -75,12 +79,15 @@ def learnt_step(transform: Any) -> Callable[..., Any]:
         return transform.transform
 
     def extended(x: Any, *arguments: Any, **options: Any) -> Any:
-        x, (low, high) = np.ravel(x), transform._all_knots[[0, -1]]
+        x = np.ravel(x)
+        low, high = transform._all_knots[[0, -1]]
         inside = np.clip(x, low, high)
         basis = transform.transform(inside, *arguments, **options)
         for end, step in ((low, 1e-6 * (high - low)), (high, 1e-6 * (low - high))):
             near = transform.transform(np.array([end, end + step]), *arguments, **options)
-            basis += np.outer((x - inside) * (inside == end), (near[1] - near[0]) / step)
+            slope = (near[1] - near[0]) / step
+            overshoot = np.where(inside == end, x - inside, 0.0)
+            basis += np.outer(overshoot, slope)
         return basis
 
     return extended
@@ -109,12 +116,8 @@ def is_elementwise(node: ast.AST, names: Mapping[str, Any]) -> bool:
             function = object_named(func, names)
             if any(reads_columns(keyword.value) for keyword in keywords):
                 return False
-            if (
-                isinstance(function, np.ufunc)
-                or function is abs
-                or function is np.where
-                and len(arguments) == 3
-            ):
+            is_where = function is np.where and len(arguments) == 3
+            if isinstance(function, np.ufunc) or function is abs or is_where:
                 parts = arguments
             elif patsy_name(function) in ("I", "center", "standardize", "scale", "bs", "cr", "cc"):
                 parts = arguments[:1]
@@ -128,6 +131,7 @@ def is_elementwise(node: ast.AST, names: Mapping[str, Any]) -> bool:
 
 
 def degree_in(node: ast.AST, columns: Collection[str], names: Mapping[str, Any]) -> float:
+    """Its degree as a polynomial in these columns. Infinite if it is not seen to be one."""
     degree = partial(degree_in, columns=columns, names=names)
     if not any(column_read(inner) in columns for inner in ast.walk(node)):
         return 0

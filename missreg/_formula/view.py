@@ -85,5 +85,6 @@ def same_values(first: Column | None, second: Column | None, tolerance: float = 
     if first.labels is None or second.labels is None:
         return False
     place = {label: i for i, label in enumerate(second.labels)}
+    # The second's code for each label of the first: -2 if it has none, and -1 stays missing.
     lookup = np.array([*(place.get(label, -2) for label in first.labels), -1])
     return np.array_equal(lookup[first.values], second.values)

@@ -1,8 +1,12 @@
-"""From modelled variables back to the user's columns, and into the user's frame."""
+"""From modelled variables back to the user's columns, and into the user's frame.
+
+The model draws variables, such as log(x) or the code of a level. An imputed table needs columns. So
+codes become labels, expressions are inverted, and each column gets its original dtype back.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,19 +27,19 @@ from missreg._types import Array
 def fill_columns(
     table: Table, variables: Sequence[Variable], drawn: Values, rng: np.random.Generator
 ) -> Table:
-    """The table with the gaps that these variables' draws determine filled in."""
+    """The table, with each missing value that these variables' draws determine filled in."""
     filled = table
     # An expression of several columns may need those that are variables of their own.
     for variable in sorted(variables, key=lambda v: not v.expression.bare):
-        own, expression = drawn[variable.code], variable.expression
-        rows = np.flatnonzero(~is_missing(own) & ~filled.observed(expression.columns))
+        draws, expression = drawn[variable.code], variable.expression
+        rows = np.flatnonzero(~is_missing(draws) & ~filled.observed(expression.columns))
         if not len(rows):
             continue
         if expression.bare:
             column = table.columns[expression.columns[0]]
-            new = {expression.columns[0]: _encode(column, variable.levels, own[rows])}
+            new = {expression.columns[0]: _encode(column, variable.levels, draws[rows])}
         else:
-            new = _undo(variable, table, filled.take(rows), own, own[rows], rng)
+            new = _invert(variable, table, filled.take(rows), draws, draws[rows], rng)
         for name, values in new.items():
             filled = with_values(filled, name, rows, values)
     return filled
@@ -48,7 +52,8 @@ def with_values(table: Table, name: str, rows: Array, values: Array) -> Table:
     return table.with_columns({name: replace(table.columns[name], values=new)})
 
 
-def _encode(column: Column, levels: tuple[Any, ...] | None, values: Array) -> Array:
+def _encode(column: Column, levels: Sequence[Hashable] | None, values: Array) -> Array:
+    """Draws as the column stores them. A categorical's draws are positions in its `levels`."""
     if levels is None:
         return values
     if column.labels is None:
@@ -57,31 +62,31 @@ def _encode(column: Column, levels: tuple[Any, ...] | None, values: Array) -> Ar
     return np.array([place[level] for level in levels])[values]
 
 
-def _undo(
+def _invert(
     variable: Variable,
     table: Table,
-    part: Table,
+    recipients: Table,
     drawn: Array,
     targets: Array,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """Columns that give the drawn value of an expression.
+    """For the `recipients`, columns at which the expression equals the `targets`.
 
     They start as those of the observed row with the nearest value, which is all that can be done
     for a threshold, or for an expression that uses other rows. Otherwise one is then solved for.
+    `drawn` has the expression's value in every row of `table`.
     """
     expression = variable.expression
     pool = np.flatnonzero(table.observed(expression.columns))
     donor = pool[nearest_donors(drawn[None, pool], targets[None], 1, rng)]
     columns = {}
     for name in expression.columns:
-        own = part.columns[name]
-        columns[name] = replace(
-            own, values=np.where(own.missing, table.columns[name].values[donor], own.values)
-        )
-    unsolved = np.full(len(part), not (variable.categorical or expression.stored))
+        column, donated = recipients.columns[name], table.columns[name].values[donor]
+        columns[name] = replace(column, values=np.where(column.missing, donated, column.values))
+    is_invertible = not (variable.categorical or expression.stored)
+    unsolved = np.full(len(recipients), is_invertible)
     for name in expression.columns:
-        rows = np.flatnonzero(unsolved & part.columns[name].missing)
+        rows = np.flatnonzero(unsolved & recipients.columns[name].missing)
         if len(rows) and columns[name].labels is None:
             inputs = {other: column.take(rows) for other, column in columns.items()}
             observed = table.columns[name].values[pool]
@@ -96,18 +101,24 @@ def _undo(
 def _solve(
     expression: Expression, name: str, inputs: dict[str, Column], targets: Array, spread: float
 ) -> Array:
-    """Walk from the donor's value towards the target, with steps that grow until they overshoot."""
+    """The values x of column `name` that solve expression(x) = target, one for each row.
 
-    def miss(x: Array) -> Array:
-        return np.nan_to_num(
-            np.abs(expression.compute(inputs | {name: Column(x)}).values - targets), nan=np.inf
-        )
+    The search starts at the donor's value, and so tends to stay on the donor's branch. A step that
+    reduces the error is taken and doubled. Any other is halved and reversed.
+    """
+
+    def error_at(x: Array) -> Array:
+        computed = expression.compute(inputs | {name: Column(x)}).values
+        return np.nan_to_num(np.abs(computed - targets), nan=np.inf)
 
     x = inputs[name].values.copy()
-    error, step = miss(x), np.full(len(x), spread / 100)
+    error = error_at(x)
+    step = np.full(len(x), spread / 100)
     for _ in range(400):
-        better = (trial := miss(x + step)) < error
-        x, error = np.where(better, x + step, x), np.where(better, trial, error)
+        trial_error = error_at(x + step)
+        better = trial_error < error
+        x = np.where(better, x + step, x)
+        error = np.where(better, trial_error, error)
         step *= np.where(better, 2.0, -0.5)
         if (np.abs(step) <= 1e-14 * np.abs(x)).all():
             break
@@ -118,51 +129,59 @@ def _solve(
 def as_frame(table: Table, names: Sequence[str]) -> pd.DataFrame:
     """The table's own columns, for a fit that no longer has the user's frame."""
     order = np.argsort(table.positions())
-    own = {name: table.columns[name].take(order).series() for name in names}
-    return pd.DataFrame(own).set_axis(table.index[order])
+    columns = {name: table.columns[name].take(order).series() for name in names}
+    return pd.DataFrame(columns).set_axis(table.index[order])
 
 
 def write_back(source: Source, read: Table, filled: Table, names: Sequence[str]) -> Any:
-    """A copy of the user's frame, with the gaps that `read` had and `filled` has not."""
-    polars = not isinstance(source.data, pd.DataFrame)
-    frame = source.data.clone() if polars else source.data.copy()
-    places = read.positions()
-    for name in (name for name in names if name in source.names):
-        column, place = filled.columns[name], source.names.index(name)
+    """A copy of the user's pandas or Polars frame, with the values that `filled` adds to `read`."""
+    is_polars = not isinstance(source.data, pd.DataFrame)
+    frame = source.data.clone() if is_polars else source.data.copy()
+    positions = read.positions()
+    for name in names:
+        if name not in source.names:
+            continue
+        column = filled.columns[name]
         rows = np.flatnonzero(read.columns[name].missing & ~column.missing)
         if not len(rows):
             continue
-        values = (
-            column.values[rows]
-            if column.labels is None
-            else column.labels.take(column.values[rows])
-        )
-        if polars:
-            own = frame[name]
-            whole = np.dtype(str(own.dtype).lower()) if own.dtype.is_integer() else None
-            values = _cast(values, whole, not own.dtype.is_numeric())
-            merged = np.array(own.to_list(), dtype=object)
-            merged[places[rows]] = values.tolist()
-            frame = frame.with_columns(
-                type(own)(name, merged.tolist(), dtype=own.dtype, strict=False)
-            )
-            continue
-        series = as_series(frame.iloc[:, place])
-        text = types.infer_dtype(series, skipna=True) == "string"
-        dtype = series.dtype.subtype if isinstance(series.dtype, pd.SparseDtype) else series.dtype
-        whole = getattr(dtype, "numpy_dtype", dtype) if types.is_integer_dtype(dtype) else None
-        array = series.astype(dtype).array.copy()
-        array[places[rows]] = pd.array(_cast(values, whole, text), dtype)
-        frame.isetitem(place, pd.Series(array, frame.index, dtype).astype(series.dtype))
+        stored = column.values[rows]
+        values = stored if column.labels is None else column.labels.take(stored)
+        if is_polars:
+            frame = frame.with_columns(_filled_polars(frame[name], positions[rows], values))
+        else:
+            place = source.names.index(name)
+            series = as_series(frame.iloc[:, place])
+            frame.isetitem(place, _filled_pandas(series, positions[rows], values))
     return frame
 
 
-def _cast(values: Any, whole: Any, text: bool) -> Any:
-    """`whole` is the column's integer type, if it has one."""
+def _filled_pandas(series: pd.Series, positions: Array, values: Array | pd.Index) -> pd.Series:
+    """A copy of the series, of the same dtype, with `values` at these positions."""
+    is_text = types.infer_dtype(series, skipna=True) == "string"
+    dense = series.dtype.subtype if isinstance(series.dtype, pd.SparseDtype) else series.dtype
+    integer_type = getattr(dense, "numpy_dtype", dense) if types.is_integer_dtype(dense) else None
+    array = series.astype(dense).array.copy()
+    array[positions] = pd.array(_cast(values, integer_type, is_text), dense)
+    return pd.Series(array, series.index, dense).astype(series.dtype)
+
+
+def _filled_polars(series: Any, positions: Array, values: Array | pd.Index) -> Any:
+    """The same for a Polars series, without importing Polars."""
+    dtype = series.dtype
+    integer_type = np.dtype(str(dtype).lower()) if dtype.is_integer() else None
+    merged = np.array(series.to_list(), dtype=object)
+    merged[positions] = _cast(values, integer_type, is_text=not dtype.is_numeric()).tolist()
+    return type(series)(series.name, merged.tolist(), dtype=dtype, strict=False)
+
+
+def _cast(values: Array | pd.Index, integer_type: np.dtype | None, is_text: bool) -> Array:
+    """Numbers, or an index of labels, in a form that the user's column can hold."""
     if isinstance(values, pd.Index):
         return values.to_numpy(object)
-    if text:
+    if is_text:
         return np.array([repr(plain(value)) for value in values], dtype=object)
-    if whole is None:
+    if integer_type is None:
         return values
-    return np.clip(np.round(values), np.iinfo(whole).min, np.iinfo(whole).max).astype(whole)
+    limits = np.iinfo(integer_type)
+    return np.clip(np.round(values), limits.min, limits.max).astype(integer_type)

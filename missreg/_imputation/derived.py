@@ -18,20 +18,12 @@ import numpy as np
 from missreg._data.table import Table
 from missreg._errors import DataWarning, listing, warn
 from missreg._imputation.imputer import Ties
-from missreg._imputation.relations import (
-    Equation,
-    Lookup,
-    Numbers,
-    Relation,
-    find_equation,
-    find_lookup,
-    fit_equation,
-)
+from missreg._imputation.relation_search import find_relations
+from missreg._imputation.relations import Equation, Lookup, Numbers, Relation
 from missreg._imputation.skips import Range, Rule, numbers
 from missreg._imputation.support import Support
 from missreg._types import Array
 
-MANY_COLUMNS = 50
 NOISE = 0.05  # relative to the smallest of the parents' contributions
 
 
@@ -52,51 +44,39 @@ class Derivations:
     def __init__(self, table: Table, names: Sequence[str]) -> None:
         self._values = {name: numbers(table.columns[name]) for name in names}
         self._supports = {
-            name: Support.of(own[~np.isnan(own)])
-            for name, own in self._values.items()
+            name: Support.of(values[~np.isnan(values)])
+            for name, values in self._values.items()
             if table.columns[name].labels is None
         }
-        self._relations: list[Relation] = []
-        unused = []
-        for relation in find_relations(self._values, self._supports):
-            if isinstance(relation, Equation) and _skips_missing_parents(relation, self._values):
-                unused.append(relation.target)
-                warn(
-                    f"{relation.target!r} was computed from whichever of "
-                    f"{listing(relation.parents)} are observed, so it is left as it is and not "
-                    "used. To have it agree with the imputed values, make it missing wherever one "
-                    "of them is.",
-                    DataWarning,
-                )
-            else:
-                self._relations.append(relation)
-        for relation in self._relations:
-            if not relation.is_obvious and np.isnan(self._values[relation.target]).any():
-                warn(_description(relation), DataWarning)
+        self._relations, unused = _usable(
+            find_relations(self._values, self._supports), self._values
+        )
         self._deduce()
 
-        noisy, rules = dict(self._values), []
+        noisy = dict(self._values)
+        rules: list[Rule] = []
         functions: dict[str, list[str]] = {}
         held: dict[str, Array] = {}
         self.categories: list[str] = []
         rng = np.random.default_rng(0)
         for relation in self._relations:
-            lacking = np.isnan([self._values[name] for name in relation.parents]).any(axis=0)
-            binding = lacking & ~np.isnan(self._values[relation.target])
-            is_curved = isinstance(relation, Equation) and relation.form != "sum"
-            if not lacking.any():  # an ordinary complete predictor
+            lacks_parent = np.isnan([self._values[name] for name in relation.parents]).any(axis=0)
+            if not lacks_parent.any():  # an ordinary complete predictor
                 continue
-            if not binding.any() and not is_curved:
+            # In these rows, the observed target says something about the missing parents.
+            is_binding = lacks_parent & ~np.isnan(self._values[relation.target])
+            is_curved = isinstance(relation, Equation) and relation.form != "sum"
+            if not is_binding.any() and not is_curved:
                 unused.append(relation.target)
             elif isinstance(relation, Lookup):
                 self.categories.append(relation.target)
                 rules += _rules_of(relation)
             else:
-                noise = self._noise(relation) * rng.normal(size=len(table))
+                noise = self._noise_sd(relation) * rng.normal(size=len(table))
                 noisy[relation.target] = self._values[relation.target] + noise
                 for name in relation.parents:
                     functions.setdefault(name, []).append(relation.target)
-                    held[name] = held.get(name, False) | binding
+                    held[name] = held.get(name, False) | is_binding
         self.table = _with_numbers(table, noisy)
         self.modelled = [name for name in names if name not in unused]
         self.ties = Ties(rules, functions, held)
@@ -105,20 +85,22 @@ class Derivations:
         """One imputation of `table`, with every relation holding. `raw` values are not rounded."""
         values = {name: numbers(imputed.columns[name]) for name in self._values}
         values |= {r.target: self._values[r.target].copy() for r in self._relations}
-        free = {name: np.isnan(own) for name, own in self._values.items()}
+        # The values that may still be changed: neither observed, deduced nor reconciled.
+        free = {name: np.isnan(known) for name, known in self._values.items()}
         self._compute(values, free, raw)
         # A relation among derived columns goes before theirs; a subtotal before the grand total.
         targets = {relation.target for relation in self._relations}
         equations = [relation for relation in self._relations if isinstance(relation, Equation)]
-        for equation in sorted(
-            equations, key=lambda e: (targets.isdisjoint(e.parents), len(e.parents))
-        ):
+        equations.sort(key=lambda each: (targets.isdisjoint(each.parents), len(each.parents)))
+        for equation in equations:
             self._reconcile(equation, values, free, raw)
         self._compute(values, free, raw)
         return _with_numbers(imputed, values)
 
     def _deduce(self) -> None:
-        values, changed = self._values, True
+        """Fill in each value that is the only one a relation lacks, until there is no other."""
+        values = self._values
+        changed = True
         while changed:
             changed = False
             for relation in self._relations:
@@ -129,15 +111,17 @@ class Derivations:
                         continue
                     else:
                         found = relation.solve(name, values)
-                    if (rows := np.isnan(values[name]) & np.isfinite(found)).any():
-                        values[name][rows] = self._tidy(relation, name, found[rows])
+                    rows = np.isnan(values[name]) & np.isfinite(found)
+                    if rows.any():
+                        values[name][rows] = self._as_stored(relation, name, found[rows])
                         changed = True
 
     def _is_ambiguous(self, relation: Relation, parent: str) -> bool:
+        """Whether the parent can be negative, and enters by an even power."""
         is_even = isinstance(relation, Equation) and relation.hides_sign(parent)
         return is_even and self._supports[parent].lower < 0
 
-    def _tidy(self, relation: Relation, name: str, values: Array) -> Array:
+    def _as_stored(self, relation: Relation, name: str, values: Array) -> Array:
         """Computed values as the column would have stored them."""
         if isinstance(relation, Lookup):
             return values
@@ -147,7 +131,7 @@ class Derivations:
             return np.maximum(rounded, support.lower)
         return np.where(np.abs(rounded - values) <= 1e-4 * support.step, rounded, values)
 
-    def _noise(self, equation: Equation) -> float:
+    def _noise_sd(self, equation: Equation) -> float:
         if equation.form != "sum":
             return NOISE * np.nanstd(self._values[equation.target])
         spreads = [np.nanstd(self._values[name]) for name in equation.parents]
@@ -158,44 +142,58 @@ class Derivations:
         for relation in reversed(self._relations):
             found = relation.compute(values)
             if relation.is_exact or not raw:
-                found = self._tidy(relation, relation.target, found)
+                found = self._as_stored(relation, relation.target, found)
             rows = free[relation.target]
             values[relation.target][rows] = np.where(np.isfinite(found), found, np.nan)[rows]
 
     def _reconcile(
         self, equation: Equation, values: dict[str, Array], free: dict[str, Array], raw: bool
     ) -> None:
-        """Move the free parents until they give the target, in the rows where that is fixed."""
-        target, supports = equation.target, self._supports
-        is_share = (
-            equation.form == "sum" and len(equation.parents) > 1 and max(equation.weights) < 0
-        )
-        if is_share and (not raw or len(supports[target].seen) == 2):
-            # What the others leave over must be a possible value too, as for dummies.
-            computed = equation.compute(values)
-            possible = np.clip(computed, *supports[target].limits())
-            rows = free[target] & (np.abs(possible - computed) > 0)
-            values[target][rows], free[target] = possible[rows], free[target] & ~rows
+        """Move the free parents until they give the target, in the rows where that is fixed.
+
+        With k free parents left in a row, the next one goes 1 / k of the way to the value that
+        would satisfy the equation alone. `values` and `free` are updated in place.
+        """
+        target = equation.target
+        self._bound_remainder(equation, values, free, raw)
         movable = np.array([free[name] & ~free[target] for name in equation.parents])
         for j, name in enumerate(equation.parents):
             rows = np.flatnonzero(movable[j])
             if not len(rows):
                 continue
-            own = {other: values[other][rows] for other in (target, *equation.parents)}
-            later = movable[j + 1 :, rows]
-            solved = equation.solve(name, own)
+            support = self._supports[name]
+            current = {other: values[other][rows] for other in (target, *equation.parents)}
+            later = movable[j + 1 :, rows]  # (later parents, rows)
+            solved = equation.solve(name, current)
             if equation.hides_sign(name):
-                solved = np.copysign(solved, own[name])
-            solved = np.where(np.isfinite(solved), solved, own[name])
-            # It takes its share of the miss, and the last free parent takes all that is left.
-            moved = own[name] + (solved - own[name]) / (1 + later.sum(axis=0))
-            if not raw or len(supports[name].seen) <= 3:
+                solved = np.copysign(solved, current[name])
+            solved = np.where(np.isfinite(solved), solved, current[name])
+            moved = current[name] + (solved - current[name]) / (1 + later.sum(axis=0))
+            if not raw or len(support.seen) <= 3:
                 if equation.form == "sum":
-                    moved = np.clip(moved, *self._feasible(equation, j, solved, own, later))
-                moved = supports[name].nearest(moved)
-            last = self._tidy(equation, name, solved)
-            values[name][rows] = np.where(later.any(axis=0), moved, last)
+                    moved = np.clip(moved, *self._feasible(equation, j, solved, current, later))
+                moved = support.nearest(moved)
+            if_last = self._as_stored(equation, name, solved)
+            values[name][rows] = np.where(later.any(axis=0), moved, if_last)
             free[name] = free[name] & ~movable[j]
+
+    def _bound_remainder(
+        self, equation: Equation, values: dict[str, Array], free: dict[str, Array], raw: bool
+    ) -> None:
+        """Keep a target that is what its parents leave over, as the last dummy is, in its range.
+
+        Where it would be outside, it is fixed at the limit, so that the parents have to move.
+        """
+        target = equation.target
+        is_remainder = (
+            equation.form == "sum" and len(equation.parents) > 1 and max(equation.weights) < 0
+        )
+        if is_remainder and (not raw or len(self._supports[target].seen) == 2):
+            computed = equation.compute(values)
+            possible = np.clip(computed, *self._supports[target].limits())
+            rows = free[target] & (np.abs(possible - computed) > 0)
+            values[target][rows] = possible[rows]
+            free[target] = free[target] & ~rows
 
     def _feasible(
         self, equation: Equation, j: int, solved: Array, values: Numbers, later: Array
@@ -203,71 +201,34 @@ class Derivations:
         """The range of parent j from which the free parents after it can still reach the target."""
         low, high = solved.copy(), solved.copy()
         for i, is_free in enumerate(later, start=j + 1):
-            name, rate = equation.parents[i], -equation.weights[i] / equation.weights[j]
+            name = equation.parents[i]
+            rate = -equation.weights[i] / equation.weights[j]  # of parent j, per unit of parent i
             ends = [rate * (limit - values[name]) for limit in self._supports[name].limits()]
             low += np.where(is_free, np.minimum(*ends), 0.0)
             high += np.where(is_free, np.maximum(*ends), 0.0)
         return low, high
 
 
-def find_relations(values: Numbers, supports: Mapping[str, Support]) -> list[Relation]:
-    """The relations that involve a missing value. Columns with a support hold numbers."""
-    incomplete = {name for name, own in values.items() if np.isnan(own).any()}
-    basic = list(values)
-    found: list[Relation] = []
-    # Computed columns tend to come last, so the search starts there.
-    waiting = [name for name in basic if name in supports] if incomplete else []
-    if len(waiting) > MANY_COLUMNS:  # a relation that matters also explains an incomplete column
-        waiting = [name for name in waiting if name in incomplete]
-    while waiting:
-        name = waiting[-1]
-        others = [other for other in basic if other in supports and other != name]
-        if (equation := find_equation(name, others, values, supports)) is None:
-            waiting.pop()
-            continue
-        found.append(_oriented(equation, values, supports))
-        basic.remove(found[-1].target)
-        waiting = [other for other in waiting if other in basic]
-
-    numeric = [name for name in basic if name in supports]
-    for i, relation in enumerate(found):
-        if not set(relation.parents) <= set(basic):
-            found[i] = find_equation(relation.target, numeric, values, supports) or relation
-
-    parents = {name for relation in found for name in relation.parents}
-    for target in [name for name in reversed(basic) if name not in parents]:
-        if target in supports and len(supports[target].seen) > len(values[target]) / 2:
-            continue  # too few of its values repeat
-        for parent in basic:
-            if parent == target or not incomplete & {target, parent}:
-                continue
-            if lookup := find_lookup(target, parent, values, parent in supports):
-                found.append(lookup)
-                basic.remove(target)
-                break
-    return [r for r in found if incomplete & {r.target, *r.parents}]
-
-
-def _oriented(equation: Equation, values: Numbers, supports: Mapping[str, Support]) -> Equation:
-    """The same relation, solved for the column that was most plausibly computed from the rest.
-
-    That one is missing wherever another is; failing that, it is the total of the others.
-    """
-    members = [name for name in values if name in (equation.target, *equation.parents)]
-    lacking = np.isnan([values[name] for name in members]).any(axis=0)
-    forms = [equation]
-    for name in equation.parents if equation.form != "log" else ():
-        others = tuple(other for other in members if other != name)
-        if other_way := fit_equation(name, others, equation.form, values, supports):
-            forms.append(other_way)
-
-    def plausibility(form: Equation) -> tuple[bool, ...]:
-        follows = bool(np.isnan(values[form.target][lacking]).all())
-        if form.form == "product":
-            return bool((form.weights % 1 == 0).all()), follows
-        return follows, bool((form.weights > 0).all())
-
-    return max(forms, key=plausibility)
+def _usable(relations: Sequence[Relation], values: Numbers) -> tuple[list[Relation], list[str]]:
+    """The relations to keep, and the derived columns to leave alone. Warns of doubtful ones."""
+    kept: list[Relation] = []
+    unused = []
+    for relation in relations:
+        if isinstance(relation, Equation) and _skips_missing_parents(relation, values):
+            unused.append(relation.target)
+            warn(
+                f"{relation.target!r} was computed from whichever of "
+                f"{listing(relation.parents)} are observed, so it is left as it is and not "
+                "used. To have it agree with the imputed values, make it missing wherever one "
+                "of them is.",
+                DataWarning,
+            )
+        else:
+            kept.append(relation)
+    for relation in kept:
+        if not relation.is_obvious and np.isnan(values[relation.target]).any():
+            warn(_description(relation), DataWarning)
+    return kept, unused
 
 
 def _skips_missing_parents(equation: Equation, values: Numbers) -> bool:
@@ -275,21 +236,23 @@ def _skips_missing_parents(equation: Equation, values: Numbers) -> bool:
     if equation.form != "sum" or len(equation.parents) < 2:
         return False
     x = np.column_stack([values[name] for name in equation.parents])
-    seen, target = ~np.isnan(x), values[equation.target]
+    seen = ~np.isnan(x)
+    target = values[equation.target]
     rows = ~np.isnan(target) & seen.any(axis=1) & ~seen.all(axis=1)
     partial = np.nan_to_num(x[rows]) @ equation.weights
     prorated = partial * len(equation.parents) / seen[rows].sum(axis=1)
     # Missing parents can truly be zero, so the evidence is weighed by how often observed ones are.
-    by_chance = max(np.mean(x[seen] == 0), 0.2) ** rows.sum()
+    probability_of_zeros = max(np.mean(x[seen] == 0), 0.2) ** rows.sum()
     step = 0.0 if equation.is_exact else Support.of(target[~np.isnan(target)]).step
     tolerance = 0.51 * step + 1e-6 * np.nanstd(target)
-    return by_chance < 0.01 and any(
-        (np.abs(equation.constant + own - target[rows]) <= tolerance).all()
-        for own in (partial, prorated)
+    return probability_of_zeros < 0.01 and any(
+        (np.abs(equation.constant + total - target[rows]) <= tolerance).all()
+        for total in (partial, prorated)
     )
 
 
 def _rules_of(lookup: Lookup) -> list[Rule]:
+    """A lookup as skip rules: each range of the parent fixes the target."""
     return [
         Rule(Range(lookup.parents[0], low, high), Range(lookup.target, output, output))
         for low, high, output in zip(lookup.lows, lookup.highs, lookup.outputs, strict=True)
@@ -310,9 +273,12 @@ def _description(relation: Relation) -> str:
 
 
 def _with_numbers(table: Table, values: Numbers) -> Table:
+    """The table with these columns replaced. It undoes `numbers`."""
     columns = {}
-    for name, own in values.items():
+    for name, floats in values.items():
         column = table.columns[name]
-        stored = own.copy() if column.labels is None else np.nan_to_num(own, nan=-1).astype(int)
+        stored = (
+            floats.copy() if column.labels is None else np.nan_to_num(floats, nan=-1).astype(int)
+        )
         columns[name] = replace(column, values=stored)
     return table.with_columns(columns)

@@ -1,4 +1,10 @@
-"""The missing values' conditional law at given parameters: one draw from it, or its moments."""
+"""The distribution of the missing values given the observed ones, at given parameters.
+
+It is the E-step's posterior: for each row, a mixture of normal laws for its continuous variables,
+over the ways of filling in its categories and over any nodes or samples. `draw_values` takes one
+draw from it, and `conditional_moments` summarises it. A missing response on which nothing else
+depends is left out of the E-step, and is drawn afterwards from its own conditional.
+"""
 
 from __future__ import annotations
 
@@ -45,8 +51,8 @@ def draw_values(
         drawn[shift.code] += shift.delta * (np.isnan(values[shift.code]) & shift.rows)
     response = design.spec.left_out
     if response is not None and response in imputed_variables(design):
-        own_shift = shift if shift is not None and shift.code == response.code else None
-        drawn[response.code] = _draw_response(design, table, drawn, params, rng, own_shift)
+        response_shift = shift if shift is not None and shift.code == response.code else None
+        drawn[response.code] = _draw_response(design, table, drawn, params, rng, response_shift)
     return drawn
 
 
@@ -59,17 +65,20 @@ def _draw_response(
     shift: Shift | None,
 ) -> Array:
     """The response that the E-step leaves out, drawn from its conditional where it is missing."""
-    family, augmenter = design.regression.conditional, design.augmenter
+    augmenter = design.augmenter
+    family = design.regression.conditional
     assert isinstance(family, SingleIndex)
     response = values[design.spec.regression.variable.code].copy()
     missing = np.flatnonzero(is_missing(response))
     if len(missing):
-        rows, own = augmenter.unfilled(table, values).take(missing), params[design.regression.span]
+        rows = augmenter.unfilled(table, values).take(missing)
+        response_params = params[design.regression.span]
         observed = augmenter.responses(rows)[family.variable]
-        eta = family.linear_predictor(own, augmenter.features(rows), observed)
+        eta = family.linear_predictor(response_params, augmenter.features(rows), observed)
         if shift is not None:
-            eta += shift.delta * shift.rows[missing] * (1 if shift.level else -1)
-        response[missing] = family.draw_at(eta, family.nuisance(own), rng)
+            direction = -1 if shift.level == 0 else 1  # eta is the log-odds against level 0
+            eta += direction * shift.delta * shift.rows[missing]
+        response[missing] = family.draw_at(eta, family.nuisance(response_params), rng)
     return response
 
 
@@ -96,6 +105,7 @@ def conditional_moments(
 
 
 def _moments(design: Design, variable: Variable, components: Components) -> Array:
+    """One variable's entry of `conditional_moments`, for the rows of one block."""
     if variable is design.spec.left_out:
         nodes = components.posterior.nodes
         assert nodes is not None
@@ -104,10 +114,10 @@ def _moments(design: Design, variable: Variable, components: Components) -> Arra
             return components.average(law.value)
         mean = components.average(nodes.conditional.mean(nodes.eta, nodes.nuisance).value[0])
         return np.array([mean, np.full(len(mean), np.nan)])
-    own = design.space.own_features(variable)
+    features = design.space.own_features(variable)
     if variable.categorical:
-        later_levels = components.average(components.mean[own])
+        later_levels = components.average(components.mean[features])
         return np.vstack([1 - later_levels.sum(axis=0), later_levels])
-    mean, variance = components.moments(np.eye(design.features.width)[own[0]])
+    mean, variance = components.moments(np.eye(design.features.width)[features[0]])
     centre, spread = design.space.centre_and_spread(variable)
     return np.array([centre + spread * mean, spread * np.sqrt(variance)])

@@ -4,6 +4,10 @@ Each imputation draws the parameters, and then the missing values given them. Th
 the model, which knows nothing of bounds, scale points or skip patterns. So each variable in turn is
 then made possible: matched with a donor given all the other values, which is a Gibbs step, or else
 kept and rounded like its column.
+
+Two views of the rows are kept in step: `values`, the variables on the modelled scale, and `table`,
+the user's columns. A *unit* is the set of rows that share one value of a variable: a subject's
+rows, or a single row.
 """
 
 from __future__ import annotations
@@ -42,6 +46,14 @@ class Ties:
     held: Mapping[str, Array] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class _Treatment:
+    """How the raw draws of one continuous variable are made possible."""
+
+    is_matched: bool
+    supports: dict[str, Support]  # of its numeric columns
+
+
 def check_options(m: int, method: str, pmm: bool | None, donors: int) -> None:
     require_choice("method", method, METHODS)
     require_count("m", m)
@@ -64,8 +76,8 @@ class Imputer:
     ) -> Iterator[Table]:
         """The model's table, completed m times. Each imputation has a random stream of its own."""
         check_options(m, method, self.pmm, self.donors)
-        first, *streams = np.random.default_rng(seed).spawn(m + 1)
-        draws = islice(self.model.parameters(method, first), m)
+        parameter_stream, *streams = np.random.default_rng(seed).spawn(m + 1)
+        draws = islice(self.model.parameters(method, parameter_stream), m)
         for params, rng in zip(draws, streams, strict=True):
             yield self.complete(params, rng, shift)
 
@@ -101,6 +113,7 @@ class Imputer:
 
     @cached_property
     def _units(self) -> dict[str, Array]:
+        """For each variable and row, the first row of the row's unit."""
         return {v.code: self.model.units(v.expression.columns[0]) for v in self._variables}
 
     def _first_rows(self, variable: Variable, observed: bool) -> Array:
@@ -110,6 +123,7 @@ class Imputer:
 
     @cached_property
     def _functions(self) -> set[str]:
+        """The modelled columns that are exact functions of others."""
         return {name for names in self.ties.functions.values() for name in names}
 
     @cached_property
@@ -120,27 +134,36 @@ class Imputer:
         return [*found, *self.ties.rules]
 
     @cached_property
-    def _plans(self) -> dict[str, tuple[bool, dict[str, Support]]]:
-        """For each continuous variable, whether to match it, and its columns' possible values."""
-        model, plans = self.model, {}
+    def _treatments(self) -> dict[str, _Treatment]:
+        """For each continuous variable. They come from one seeded imputation at the estimate."""
         continuous = [v for v in self._variables if not v.categorical]
-        rng, values = np.random.default_rng(0), self._observed
-        for stage in range(len(model.stages)) if continuous else ():
-            values = model.draw(stage, values, model.estimate, rng, None)
-        for variable in continuous:
-            rows = self._first_rows(variable, observed=True)
-            own = self._observed[variable.code][rows]
-            sample = np.sort(np.resize(rng.permutation(rows), REPLICATES))
-            replicates = model.replicates(variable, self._hiding(variable, values), sample, rng)
-            misfit, supports = Misfit.of(own, replicates), {}
-            for name in variable.expression.columns:
-                if (column := model.table.columns[name]).labels is None:
-                    supports[name] = _support(column.values[rows], own, misfit)
-            # A Poisson response's draws are on its scale already.
-            are_counts = (replicates == replicates.round()).all()
-            is_scale = not are_counts and all(support.closed for support in supports.values())
-            plans[variable.code] = misfit.needs_matching or is_scale, supports
-        return plans
+        if not continuous:
+            return {}
+        rng = np.random.default_rng(0)
+        values = self._observed
+        for stage in range(len(self.model.stages)):
+            values = self.model.draw(stage, values, self.model.estimate, rng, None)
+        return {v.code: self._treatment(v, values, rng) for v in continuous}
+
+    def _treatment(
+        self, variable: Variable, values: Values, rng: np.random.Generator
+    ) -> _Treatment:
+        """Compare the observed values with the model's replicates of them, given `values`."""
+        rows = self._first_rows(variable, observed=True)
+        observed = self._observed[variable.code][rows]
+        sample = np.sort(np.resize(rng.permutation(rows), REPLICATES))
+        replicates = self.model.replicates(variable, self._hiding(variable, values), sample, rng)
+        misfit = Misfit.of(observed, replicates)
+        columns = {name: self.model.table.columns[name] for name in variable.expression.columns}
+        supports = {
+            name: _support(column.values[rows], observed, misfit)
+            for name, column in columns.items()
+            if column.labels is None
+        }
+        # A Poisson response's draws are on its scale already.
+        are_counts = (replicates == replicates.round()).all()
+        is_scale = not are_counts and all(support.closed for support in supports.values())
+        return _Treatment(misfit.needs_matching or is_scale, supports)
 
     def _hiding(self, variable: Variable, values: Values) -> Values:
         """The values, without those of the modelled functions of this variable."""
@@ -161,66 +184,76 @@ class Imputer:
         rng: np.random.Generator,
     ) -> tuple[Table, Values]:
         """Give donors' values to the rows that need them. `table` holds what is final so far."""
-        code, unit, name = variable.code, self._units[variable.code], variable.expression.columns[0]
+        code = variable.code
+        unit = self._units[code]
+        name = variable.expression.columns[0]
         is_one_column = len(variable.expression.columns) == 1
-        said = skips.verdicts(self._rules, name, table, unit) if is_one_column else {}
-        wanting = self._recipients(variable, table, values, said)
-        for sweep in self.model.sweeps(variable) if len(wanting) else ():
-            recipients, donors = wanting[sweep[wanting]], self._first_rows(variable, observed=True)
+        verdicts = skips.verdicts(self._rules, name, table, unit) if is_one_column else {}
+        all_recipients = self._recipients(variable, table, values, verdicts)
+        if not len(all_recipients):
+            return table, values
+        donors = self._first_rows(variable, observed=True)
+        for sweep in self.model.sweeps(variable):
+            recipients = all_recipients[sweep[all_recipients]]
             if not len(recipients):
                 continue
             known = self._hiding(variable, values)
             pool = self.model.predictive(variable, known, self.model.estimate, donors, rng)
             targets = self.model.predictive(variable, known, params, recipients, rng)
-            source, donated = np.full(len(table), -1), table.columns[name].values[donors]
-            for members, eligible in skips.donor_pools(said, recipients, donors, donated):
+            donated = table.columns[name].values[donors]
+            donor_of = np.full(len(table), -1)  # set in the first row of each receiving unit
+            for members, eligible in skips.donor_pools(verdicts, recipients, donors, donated):
                 chosen = nearest_donors(pool[:, eligible], targets[:, members], self.donors, rng)
-                source[recipients[members]] = donors[eligible[chosen]]
-            rows = np.flatnonzero(source[unit] >= 0)
-            source = source[unit[rows]]
+                donor_of[recipients[members]] = donors[eligible[chosen]]
+            rows = np.flatnonzero(donor_of[unit] >= 0)
+            donor_rows = donor_of[unit[rows]]
             values = values | {code: values[code].copy()}
-            values[code][rows] = values[code][source]
+            values[code][rows] = values[code][donor_rows]
             if is_one_column:
-                table = with_values(table, name, rows, table.columns[name].values[source])
+                table = with_values(table, name, rows, table.columns[name].values[donor_rows])
         return table, values
 
     def _recipients(
-        self, variable: Variable, table: Table, values: Values, said: Mapping[skips.Range, Array]
+        self, variable: Variable, table: Table, values: Values, verdicts: skips.Verdicts
     ) -> Array:
         """The rows whose raw draw of this variable is replaced by a donor's value."""
-        name, rows = variable.expression.columns[0], self._first_rows(variable, observed=False)
+        name = variable.expression.columns[0]
+        rows = self._first_rows(variable, observed=False)
         rows = rows[~is_missing(values[variable.code][rows])]
         if name in self.ties.held:
             rows = rows[~self.ties.held[name][rows]]
+        no_rows = rows[:0]
         if name in self._functions:  # it will be computed
-            return rows[:0]
+            return no_rows
         if not variable.categorical:
-            return rows if self.pmm or said or self._plans[variable.code][0] else rows[:0]
-        if not said:
-            return rows[:0]
+            is_matched = self.pmm or verdicts or self._treatments[variable.code].is_matched
+            return rows if is_matched else no_rows
+        if not verdicts:
+            return no_rows
         continuous = {n for v in self._variables if not v.categorical for n in v.expression.columns}
         if continuous & skips.partners(self._rules, name):
             # A normal model of the amount misjudges what an amount of zero says about its gate.
-            return rows[
-                np.max([verdict[rows] for verdict in said.values()], axis=0) > skips.UNKNOWN
-            ]
+            strongest = np.max([verdict[rows] for verdict in verdicts.values()], axis=0)
+            return rows[strongest > skips.UNKNOWN]
         drawn = fill_columns(table, [variable], values, np.random.default_rng(0)).columns[name]
-        return rows[skips.violations(said, rows, drawn.values[rows])]
+        return rows[skips.violations(verdicts, rows, drawn.values[rows])]
 
     def _fill(
         self, variable: Variable, table: Table, values: Values, rng: np.random.Generator
     ) -> tuple[Table, Values]:
         """Write the remaining draws into the variable's columns, once for each unit."""
-        code, unit = variable.code, self._units[variable.code]
-        first, place = np.unique(unit, return_inverse=True)
-        before = table if len(first) == len(table) else table.take(first)
-        filled = fill_columns(before, [variable], {code: values[code][first]}, rng)
+        code = variable.code
+        first_rows, unit_of_row = np.unique(self._units[code], return_inverse=True)
+        before = table if len(first_rows) == len(table) else table.take(first_rows)
+        filled = fill_columns(before, [variable], {code: values[code][first_rows]}, rng)
         if self.pmm is None and not variable.categorical:
-            for name, support in self._plans[code][1].items():
+            for name, support in self._treatments[code].supports.items():
                 rows = np.flatnonzero(before.columns[name].missing & ~filled.columns[name].missing)
                 possible = self._possible(filled.columns[name].values[rows], support, rng)
                 filled = with_values(filled, name, rows, possible)
-        columns = {name: filled.columns[name].take(place) for name in variable.expression.columns}
+        columns = {
+            name: filled.columns[name].take(unit_of_row) for name in variable.expression.columns
+        }
         if variable.expression.bare and not variable.categorical:
             values = values | {code: columns[variable.expression.columns[0]].values}
         return table.with_columns(columns), values
@@ -237,6 +270,7 @@ class Imputer:
 
 def _support(column: Array, modelled: Array, misfit: Misfit) -> Support:
     """A column's support, with the bounds that were found on the modelled scale."""
-    ends = [modelled.argmin()] if misfit.below else []
-    ends += [modelled.argmax()] if misfit.above else []
-    return Support.of(column).bounded(column.min() in column[ends], column.max() in column[ends])
+    rows = [modelled.argmin()] if misfit.below else []
+    rows += [modelled.argmax()] if misfit.above else []
+    bounds = column[rows]  # a decreasing transform swaps the two ends
+    return Support.of(column).bounded(below=column.min() in bounds, above=column.max() in bounds)

@@ -1,8 +1,18 @@
-"""Parameter draws for small samples of independent rows: the bootstrap, and data augmentation."""
+"""Parameter draws for small samples of independent rows: the bootstrap, and data augmentation.
+
+The bootstrap takes the posterior mode of a resample of the rows, or of their clusters.
+
+Data augmentation is the Gibbs sampler that alternates
+
+    missing values ~ p(missing | observed, params),    params ~ p(params | observed, missing).
+
+On completed data the likelihood is a product over the conditionals, so each one's parameters are
+drawn apart from the others'.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -20,6 +30,7 @@ from missreg._types import Array
 
 METHODS = ["asymptotic", "bootstrap", "gibbs"]
 SLICE_STEPS = 4  # for each conditional that is not normal, in each sweep
+EMPTY_EIGENVALUE = 1e-6  # of a cross-product of predictors: below it lies an empty cell's direction
 
 
 def bootstrap(
@@ -30,8 +41,8 @@ def bootstrap(
     rng: np.random.Generator,
 ) -> Iterator[Array]:
     """The posterior mode of each resample. The weak prior keeps a separated one finite."""
-    table, failures = rows.design.data.table, 0
-    for weights in resampled_weights(table, clusters, False, rng):
+    failures = 0
+    for weights in resampled_weights(rows.design.data.table, clusters, False, rng):
         problem = rows.problem(posterior.mode, accuracy, weights=weights)
         try:
             solution = posterior_mode(problem, posterior.prior, posterior.mode, verify=False)
@@ -55,9 +66,12 @@ def gibbs(
             "method='gibbs' needs normal and categorical conditionals, and no weights. Use "
             "'bootstrap'."
         )
-    spacing = int(np.clip(np.log(0.05) / np.log(np.clip(posterior.rate, 0.01, 0.999)), 5, 500))
-    params, precision = posterior.mode, posterior.prior.precision(posterior.mode)
-    for _ in range(spacing):
+    # Draws that are k sweeps apart have a correlation of about rate ** k.
+    rate = np.clip(posterior.rate, 0.01, 0.999)
+    spacing = int(np.clip(np.log(0.05) / np.log(rate), 5, 500))
+    params = posterior.mode
+    precision = posterior.prior.precision(posterior.mode)
+    for _ in range(spacing):  # burn-in
         params = _sweep(design, params, precision, rng)
     while True:
         for _ in range(spacing):
@@ -68,17 +82,17 @@ def gibbs(
 def _sweep(design: Design, params: Array, precision: Array, rng: np.random.Generator) -> Array:
     """Draw the missing values given the parameters, and then the parameters given them."""
     table, augmenter = design.data.table, design.augmenter
-    rows = augmenter.feature_rows(
-        augmenter.unfilled(table, draw_values(design, table, params, rng))
-    )
+    completed = draw_values(design, table, params, rng)
+    rows = augmenter.feature_rows(augmenter.unfilled(table, completed))
     new = params.copy()
     for normal in design.chain.normal:
-        number = normal.conditional.setting.stratum
-        features = rows.features if number is None else rows.features[:, rows.stratum == number]
+        stratum = normal.conditional.setting.stratum
+        features = rows.features if stratum is None else rows.features[:, rows.stratum == stratum]
         cross_product = features @ features.T
         new[normal.span] = _draw_normal(normal.conditional, params[normal.span], cross_product, rng)
     for step in design.chain.pointwise:
-        response, span = rows.responses[step.conditional.variable], step.span
+        span = step.span
+        response = rows.responses[step.conditional.variable]
         new[span] = _draw_other(
             step.conditional, params[span], precision[span], rows.features, response, rng
         )
@@ -88,19 +102,28 @@ def _sweep(design: Design, params: Array, precision: Array, rng: np.random.Gener
 def _draw_normal(
     conditional: Normal, params: Array, cross_product: Array, rng: np.random.Generator
 ) -> Array:
-    """Each equation's posterior under a flat prior on its coefficients and log SD."""
-    rows, best = (
-        cross_product[0, 0],
-        conditional.maximize(params, Expectations(cross_product[0, 0], cross_product, None)),
-    )
-    projected, start = conditional.basis.T @ cross_product @ conditional.basis, 0
-    for k in range(len(conditional.predictors), len(projected)):
-        sd = np.exp(best[start + k]) * np.sqrt(rows / rng.chisquare(max(rows - k, 1)))
-        values, vectors = np.linalg.eigh(projected[:k, :k])
-        scales = np.where(values > 1e-6, np.maximum(values, 1e-6) ** -0.5, 0.0)  # skip empty cells
-        best[start : start + k] += sd * vectors @ (scales * rng.normal(size=k))
-        best[start + k], start = np.log(sd), start + k + 1
-    return best
+    """Each equation's posterior under a flat prior on its coefficients and log SD.
+
+    With n rows, k regressors X, and the ML estimates b and s,
+
+        sigma^2 = n s^2 / chi^2(n - k),    coefficients ~ N(b, sigma^2 (X'X)^-1).
+
+    `cross_product` is that of the completed features, of shape (features, features).
+    """
+    n = cross_product[0, 0]
+    drawn = conditional.maximize(params, Expectations(n, cross_product, None))
+    in_basis = conditional.basis.T @ cross_product @ conditional.basis
+    start = 0
+    for k in range(len(conditional.predictors), len(in_basis)):
+        log_sd_at = start + k
+        sigma = np.exp(drawn[log_sd_at]) * np.sqrt(n / rng.chisquare(max(n - k, 1)))
+        eigenvalues, eigenvectors = np.linalg.eigh(in_basis[:k, :k])
+        scales = np.maximum(eigenvalues, EMPTY_EIGENVALUE) ** -0.5
+        scales[eigenvalues <= EMPTY_EIGENVALUE] = 0.0
+        drawn[start:log_sd_at] += sigma * eigenvectors @ (scales * rng.normal(size=k))
+        drawn[log_sd_at] = np.log(sigma)
+        start = log_sd_at + 1
+    return drawn
 
 
 def _draw_other(
@@ -113,21 +136,18 @@ def _draw_other(
 ) -> Array:
     """Jeffreys' Dirichlet posterior; or, with predictors, the posterior under a normal prior.
 
-    That is sampled by elliptical slices about its Laplace approximation. They always move, even
-    where separation makes the approximation poor.
+    That prior has mean zero and the diagonal `precision`. `features` is (features, rows).
     """
     if isinstance(conditional, Multinomial) and conditional.width == 1:
         counts = np.bincount(response.values.astype(int), minlength=len(conditional.levels))
-        logs = np.log(rng.gamma(counts + 0.5))
-        return logs[1:] - logs[0]
+        log_gammas = np.log(rng.gamma(counts + 0.5))
+        return log_gammas[1:] - log_gammas[0]
 
     def log_posterior(point: Array) -> float:
-        return (
-            conditional.evaluate(point, features, response).log_density.sum()
-            - precision @ point**2 / 2
-        )
+        llf = conditional.evaluate(point, features, response).log_density.sum()
+        return llf - precision @ point**2 / 2
 
-    # The approximation must not depend on the present point, so its search starts at zero.
+    # The approximation must not depend on the present point, so Newton's method starts at zero.
     mode = np.zeros(len(params))
     for _ in range(100):
         fitted = conditional.evaluate(mode, features, response).fitted
@@ -137,24 +157,42 @@ def _draw_other(
         step = np.linalg.solve(information, score)
         if score @ step < 1e-4:
             break
-        height = log_posterior(mode)
-        while log_posterior(mode + step) < height:
+        at_mode = log_posterior(mode)
+        while log_posterior(mode + step) < at_mode:
             step /= 2
         mode += step
+    return _elliptical_slices(log_posterior, params, mode, information, rng)
+
+
+def _elliptical_slices(
+    log_posterior: Callable[[Array], float],
+    start: Array,
+    mode: Array,
+    information: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Steps of elliptical slice sampling about the approximation N(mode, information^-1).
+
+    Each draws a second point from that normal, and searches the ellipse through both, in a bracket
+    of angles that shrinks. So it always moves, even where separation makes the approximation poor.
+    """
     root = np.linalg.cholesky(information)
 
     def log_ratio(deviation: Array) -> float:
         """Of the posterior to its approximation."""
         return log_posterior(mode + deviation) + np.sum((deviation @ root) ** 2) / 2
 
-    deviation = params - mode
+    deviation = start - mode
     for _ in range(SLICE_STEPS):
         level = log_ratio(deviation) - rng.exponential()
         other = np.linalg.solve(root.T, rng.normal(size=len(mode)))
         angle = rng.uniform(0, 2 * np.pi)
         low, high = angle - 2 * np.pi, angle
         while log_ratio(trial := deviation * np.cos(angle) + other * np.sin(angle)) < level:
-            low, high = (angle, high) if angle < 0 else (low, angle)
+            if angle < 0:
+                low = angle
+            else:
+                high = angle
             angle = rng.uniform(low, high)
         deviation = trial
     return mode + deviation

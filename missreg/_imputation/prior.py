@@ -46,12 +46,12 @@ class Prior:
 
     @classmethod
     def of(cls, chain: Chain, start: Array) -> Prior:
-        return cls(
-            [step.span for step in chain.steps if not isinstance(step.conditional, Normal)], start
-        )
+        not_normal = [step for step in chain.steps if not isinstance(step.conditional, Normal)]
+        return cls([step.span for step in not_normal], start)
 
     @property
     def covered(self) -> Array:
+        """Which parameters have the prior."""
         covered = np.zeros(len(self.centre), dtype=bool)
         for span in self.spans:
             covered[span] = True
@@ -68,6 +68,7 @@ class Prior:
         return precision
 
     def _variance(self, params: Array, span: slice) -> float:
+        """25 + |b|^2, for the coefficients b of one conditional."""
         return PRIOR_SD**2 + np.sum((params[span] - self.centre[span]) ** 2)
 
     def weak_spans(self, observed_information: ObservedInformation) -> list[slice]:
@@ -106,12 +107,9 @@ class Penalised(EMProblem):
         return self.problem.score(expected, params) + gradient
 
     def complete_information(self, expected: Any, params: Array) -> list[Array]:
-        blocks, precision = (
-            self.problem.complete_information(expected, params),
-            self._precision(params),
-        )
-        places = spans(len(block) for block in blocks)
-        return [b + np.diag(precision[span]) for b, span in zip(blocks, places, strict=True)]
+        precision = self._precision(params)
+        blocks = self.problem.complete_information(expected, params)
+        return [block + np.diag(precision[span]) for block, span in _with_spans(blocks)]
 
     def missing_information(self, expected: Any, params: Array) -> Array:
         return self.problem.missing_information(expected, params)
@@ -124,13 +122,20 @@ class Penalised(EMProblem):
 
     def _newton_step(self, expected: Any, params: Array) -> Array:
         """One step for each conditional that has the prior, and zero for the others."""
-        blocks, score = self.complete_information(expected, params), self.score(expected, params)
-        covered, step = self.prior.covered, np.zeros(len(params))
-        for block, span in zip(blocks, spans(len(block) for block in blocks), strict=True):
+        blocks = self.complete_information(expected, params)
+        score = self.score(expected, params)
+        covered = self.prior.covered
+        step = np.zeros(len(params))
+        for block, span in _with_spans(blocks):
             if covered[span].any():
-                reach = PRIOR_SD + np.abs(params - self.prior.centre)[span].max() / 2
-                step[span] = newton_step(block, score[span], information_floor(1.0), reach)
+                longest = PRIOR_SD + np.abs(params - self.prior.centre)[span].max() / 2
+                step[span] = newton_step(block, score[span], information_floor(1.0), longest)
         return step
+
+
+def _with_spans(blocks: Sequence[Array]) -> Iterator[tuple[Array, slice]]:
+    """Each block of a block-diagonal matrix, with its place among the parameters."""
+    return zip(blocks, spans(len(block) for block in blocks), strict=True)
 
 
 class _Tilted(Penalised):
@@ -141,7 +146,8 @@ class _Tilted(Penalised):
 
     def __init__(self, problem: EMProblem, prior: Prior, mode: Array, tilt: Array) -> None:
         super().__init__(problem, prior)
-        self.precision, self.tilt = prior.precision(mode), tilt * prior.covered
+        self.precision = prior.precision(mode)
+        self.tilt = tilt * prior.covered
 
     def e_step(self, params: Array) -> tuple[Any, float]:
         expected, llf = self.problem.e_step(params)
@@ -169,16 +175,9 @@ class ParameterPosterior:
     problem: EMProblem | None = None  # the likelihood, if it is at a boundary
 
     def draws(self, rng: np.random.Generator) -> Iterator[Array]:
+        """An endless supply: normal about the mode or, at a boundary, normal in the score."""
         root = matrix_root(self.covariance)
-        information = None
-        if self.problem is not None:
-            # With the other parameters held, the observed information is that block of H.
-            penalised = Penalised(self.problem, self.prior)
-            expected = penalised.e_step(self.mode)[0]
-            information = -penalised.missing_information(expected, self.mode)
-            blocks = penalised.complete_information(expected, self.mode)
-            for block, span in zip(blocks, spans(len(block) for block in blocks), strict=True):
-                information[span, span] += block
+        information = None if self.problem is None else self._information(self.problem)
         while True:
             deviation = root @ rng.normal(size=root.shape[1])
             if information is None:
@@ -186,25 +185,39 @@ class ParameterPosterior:
             else:
                 yield self._on_score_scale(deviation, information @ deviation)
 
+    def _information(self, problem: EMProblem) -> Array:
+        """H at the mode, by Louis' formula: complete less missing information."""
+        penalised = Penalised(problem, self.prior)
+        expected, _ = penalised.e_step(self.mode)
+        information = -penalised.missing_information(expected, self.mode)
+        for block, span in _with_spans(penalised.complete_information(expected, self.mode)):
+            information[span, span] += block
+        return information
+
     def _on_score_scale(self, deviation: Array, tilt: Array) -> Array:
+        """The draw for t = mode + deviation, where `tilt` is H times the deviation.
+
+        The parameters without the prior stay at t. The others maximise the log-posterior plus
+        tilt' params, by Newton steps that are halved until they raise it.
+        """
         assert self.problem is not None
         tilted = _Tilted(self.problem, self.prior, self.mode, tilt)
         params = self.mode + deviation * ~self.prior.covered
-        expected, height = tilted.e_step(params)
-        if not np.isfinite(height):  # an impossible variance, which the caller rejects
+        expected, objective = tilted.e_step(params)
+        if not np.isfinite(objective):  # an impossible variance, which the caller rejects
             return params
         for _ in range(100):
             step = tilted.m_step(expected, params) - params
             if tilted.length(expected, params, step) < 0.03:  # in standard errors
                 break
             for _ in range(30):
-                trial, trial_height = tilted.e_step(params + step)
-                if trial_height > height:
+                trial, trial_objective = tilted.e_step(params + step)
+                if trial_objective > objective:
                     break
                 step /= 2
             else:
                 break
-            params, expected, height = params + step, trial, trial_height
+            params, expected, objective = params + step, trial, trial_objective
         return params
 
 
@@ -227,7 +240,10 @@ def posterior_of_fit(
     covariance: Array,
     observed_information: ObservedInformation,
 ) -> ParameterPosterior:
-    """Normal about the ML estimate with the fit's own covariance, unless that is at a boundary."""
+    """Normal about the ML estimate with the fit's own covariance, unless that is at a boundary.
+
+    There it is centred at the posterior mode, with the covariance of the penalised likelihood.
+    """
     weak = prior.weak_spans(observed_information)
     if not weak:
         return ParameterPosterior(estimate, covariance, prior, observed_information.rate)
@@ -247,16 +263,15 @@ def posterior_of_fit(
             "Some categories are predicted almost perfectly, and the rest of the model is too "
             "uncertain to draw parameters from. Merge rare levels, or use fewer terms."
         )
+    at_mode = solution.observed_information
     # What a robust covariance adds to the model's is kept, in the well-determined directions.
     model_based = np.nan_to_num(observed_information.covariance())
     excess = np.nan_to_num(covariance - model_based, posinf=0.0, neginf=0.0)
-    shrink = np.linalg.inv(np.eye(len(estimate)) + model_based * prior.covered)
-    found = solution.observed_information.covariance() + shrink @ excess @ shrink.T
-    values, vectors = np.linalg.eigh(found)
-    found = (vectors * np.maximum(values, 0.0)) @ vectors.T
-    return ParameterPosterior(
-        solution.point.params, found, prior, solution.observed_information.rate, problem
-    )
+    shrinkage = np.linalg.inv(np.eye(len(estimate)) + model_based * prior.covered)
+    combined = at_mode.covariance() + shrinkage @ excess @ shrinkage.T
+    eigenvalues, eigenvectors = np.linalg.eigh(combined)
+    semidefinite = (eigenvectors * np.maximum(eigenvalues, 0.0)) @ eigenvectors.T
+    return ParameterPosterior(solution.point.params, semidefinite, prior, at_mode.rate, problem)
 
 
 def with_bounded_normals(

@@ -1,4 +1,7 @@
-"""The `ImputationModel` of independent rows."""
+"""The `ImputationModel` of independent rows.
+
+All of a row's missing values are drawn together, in one stage, from the E-step's posterior.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +51,8 @@ def without_empty_cells(
     design: Design, before: Table, completed: Iterable[Table]
 ) -> Iterator[Table]:
     """Leave the response missing in a cell of the design that has none: its mean is unknown."""
-    estimability, warned = design.estimability, False
+    estimability = design.estimability
+    warned = False
     (response,) = design.spec.regression.variables
     for table in completed:
         if not estimability.is_complete:
@@ -133,23 +137,27 @@ class RowModel:
     def replicates(
         self, variable: Variable, values: Values, rows: Array, rng: np.random.Generator
     ) -> Array:
-        blanked, table = self._blanked(variable, values, rows), self.table.take(rows)
+        blanked = self._blanked(variable, values, rows)
+        table = self.table.take(rows)
         return draw_values(self.design, table, self.estimate, rng, None, blanked)[variable.code]
 
     @staticmethod
     def _blanked(variable: Variable, values: Values, rows: Array) -> Values:
+        """The values in the numbered rows, with this variable missing in all of them."""
         blank = np.full(len(rows), -1 if variable.categorical else np.nan)
-        return {key: own[rows] for key, own in values.items()} | {variable.code: blank}
+        return {code: column[rows] for code, column in values.items()} | {variable.code: blank}
 
 
 def fit_row_model(rows: PreparedRows, progress: Progress) -> RowModel:
     """Fit a chain that serves only to impute. With the weak prior, separation cannot stall it."""
     # Rows too large to enumerate are sampled: roughly at the start, and then near the mode.
-    design, is_sampled = rows.design, rows.workload().sampled_rows > 0
+    design = rows.design
+    is_sampled = rows.workload().sampled_rows > 0
+    accuracies = [Accuracy(), Accuracy(draws=256)] if is_sampled else [Accuracy()]
     try:
         params = rows.start()
         prior = Prior.of(design.chain, params)
-        for accuracy in [Accuracy(), Accuracy(draws=256)] if is_sampled else [Accuracy()]:
+        for accuracy in accuracies:
             problem = rows.problem(params, accuracy)
             solution = posterior_mode(problem, prior, params, progress=progress)
             params = solution.point.params

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 from scipy import special
@@ -18,8 +19,13 @@ from missreg._data.table import Table
 from missreg._imputation.support import SCALE_POINTS
 from missreg._types import Array
 
-BY_CHANCE = 1e-5  # a pattern must be less likely than this between independent columns
-UNKNOWN, OPEN, EXCLUDED, REQUIRED = range(4)  # what the rules say of a range of values, in a row
+SIGNIFICANCE = 1e-5  # a pattern must be less likely than this between independent columns
+
+# The verdicts of the rules on a range of values in one row, from the weakest to the strongest.
+UNKNOWN = 0  # the rule's other column is missing
+OPEN = 1  # the value may lie in the range or not
+EXCLUDED = 2  # it must not
+REQUIRED = 3  # it must
 
 
 @dataclass(frozen=True)
@@ -36,8 +42,13 @@ class Range:
 
 @dataclass(frozen=True)
 class Rule:
+    """Wherever one column lies in the range `gate`, another lies in the range `dependent`."""
+
     gate: Range
     dependent: Range
+
+
+Verdicts = Mapping[Range, Array]  # for some ranges of one column, the verdict in each row
 
 
 def numbers(column: Column) -> Array:
@@ -53,7 +64,7 @@ def find_rules(
     special_values = {n: _special_values(values[n], table.columns[n]) for n in values}
     is_first = {name: units(name) == np.arange(len(table)) for name in values}
     rules = []
-    for gate, dependent in ((a, b) for a in values for b in values if a != b):
+    for gate, dependent in permutations(values, 2):
         if not len(special_values[dependent]) or not (gate in imputed or dependent in imputed):
             continue
         # Two columns that describe subjects are counted once for each subject.
@@ -64,14 +75,13 @@ def find_rules(
             ranges += _tails(x, y)
         for low, high in dict.fromkeys(ranges):
             inside = y[(x >= low) & (x <= high)]
-            if (
-                len(inside)
-                and (inside == inside[0]).all()
-                and inside[0] in special_values[dependent]
-                and _log_probability(len(inside), np.sum(y == inside[0]), len(y))
-                < np.log(BY_CHANCE)
-            ):
-                rules.append(Rule(Range(gate, low, high), Range(dependent, inside[0], inside[0])))
+            if not len(inside) or (inside != inside[0]).any():
+                continue
+            fixed = inside[0]
+            if fixed not in special_values[dependent]:
+                continue
+            if _log_probability(len(inside), np.sum(y == fixed), len(y)) < np.log(SIGNIFICANCE):
+                rules.append(Rule(Range(gate, low, high), Range(dependent, fixed, fixed)))
     return rules
 
 
@@ -85,20 +95,26 @@ def _special_values(values: Array, column: Column) -> Array:
 
 def _tails(gate: Array, dependent: Array) -> Iterator[tuple[float, float]]:
     """The ranges at each end of a numeric gate in which the dependent is constant."""
-    lowest = gate < gate[dependent != dependent[gate.argmin()]].min(initial=np.inf)
+    first_change = gate[dependent != dependent[gate.argmin()]].min(initial=np.inf)
+    lowest = gate < first_change
     if lowest.any():
         yield -np.inf, gate[lowest].max()
-    highest = gate > gate[dependent != dependent[gate.argmax()]].max(initial=-np.inf)
+    last_change = gate[dependent != dependent[gate.argmax()]].max(initial=-np.inf)
+    highest = gate > last_change
     if highest.any():
         yield gate[highest].min(), np.inf
 
 
 def _log_probability(inside: int, having: int, rows: int) -> float:
-    """That `inside` rows taken at random are all among the `having` rows with some value."""
-    falling = special.gammaln([having + 1, rows + 1]) - special.gammaln(
-        [having - inside + 1, rows - inside + 1]
-    )
-    return float(falling[0] - falling[1])
+    """That `inside` rows taken at random are all among the `having` rows with some value.
+
+    It is hypergeometric: choose(having, inside) / choose(rows, inside).
+    """
+
+    def log_ordered_samples(population: int) -> float:
+        return special.gammaln(population + 1) - special.gammaln(population - inside + 1)
+
+    return float(log_ordered_samples(having) - log_ordered_samples(rows))
 
 
 def partners(rules: Sequence[Rule], name: str) -> set[str]:
@@ -107,7 +123,7 @@ def partners(rules: Sequence[Rule], name: str) -> set[str]:
     return {other for pair in pairs if name in pair for other in pair} - {name}
 
 
-def verdicts(rules: Sequence[Rule], name: str, table: Table, unit: Array) -> dict[Range, Array]:
+def verdicts(rules: Sequence[Rule], name: str, table: Table, unit: Array) -> Verdicts:
     """What the other columns of `table` say, in each row, of each range of this column.
 
     A subject's first row, which `unit` names, speaks for all its rows.
@@ -115,43 +131,44 @@ def verdicts(rules: Sequence[Rule], name: str, table: Table, unit: Array) -> dic
     found: dict[Range, Array] = {}
     for rule in rules:
         if rule.dependent.column == name:
-            own, other = rule.dependent, table.columns[rule.gate.column]
+            this_range, other = rule.dependent, table.columns[rule.gate.column]
             verdict = np.where(rule.gate.holds(other.values), REQUIRED, OPEN)
         elif rule.gate.column == name:
-            own, other = rule.gate, table.columns[rule.dependent.column]
+            this_range, other = rule.gate, table.columns[rule.dependent.column]
             verdict = np.where(rule.dependent.holds(other.values), OPEN, EXCLUDED)
         else:
             continue
-        strongest = found.setdefault(own, np.full(len(table), UNKNOWN))
+        strongest = found.setdefault(this_range, np.full(len(table), UNKNOWN))
         np.maximum.at(strongest, unit, np.where(other.missing, UNKNOWN, verdict))
     return found
 
 
-def violations(said: Mapping[Range, Array], rows: Array, values: Array) -> Array:
+def violations(ruling: Verdicts, rows: Array, values: Array) -> Array:
     """Which of the values break a rule in the numbered rows. `rows` may be one row for them all."""
     broken = np.zeros(len(values), dtype=bool)
-    for own, verdict in said.items():
-        broken |= verdict[rows] == np.where(own.holds(values), EXCLUDED, REQUIRED)
+    for this_range, verdict in ruling.items():
+        broken |= verdict[rows] == np.where(this_range.holds(values), EXCLUDED, REQUIRED)
     return broken
 
 
 def donor_pools(
-    said: Mapping[Range, Array], recipients: Array, donors: Array, donated: Array
+    ruling: Verdicts, recipients: Array, donors: Array, donated: Array
 ) -> Iterator[tuple[Array, Array]]:
     """Groups of recipients, each with its eligible donors, as positions in those two arrays.
 
     They are the donors of which the rules say the same; failing that, those whose value, in
     `donated`, the rules allow.
     """
-    if not said:
+    if not ruling:
         yield np.arange(len(recipients)), np.arange(len(donors))
         return
-    table = np.array(list(said.values()))  # (ranges, rows)
-    kinds, kind = np.unique(table[:, recipients], axis=1, return_inverse=True)
-    of_donors = table[:, donors]
-    for number, verdict in enumerate(kinds.T):
-        members, known = np.flatnonzero(kind.ravel() == number), verdict != UNKNOWN
-        allowed = ~violations(said, recipients[members[:1]], donated)
+    by_row = np.array(list(ruling.values()))  # (ranges, rows)
+    patterns, pattern_of = np.unique(by_row[:, recipients], axis=1, return_inverse=True)
+    of_donors = by_row[:, donors]
+    for number, verdict in enumerate(patterns.T):
+        members = np.flatnonzero(pattern_of.ravel() == number)
+        known = verdict != UNKNOWN
+        allowed = ~violations(ruling, recipients[members[:1]], donated)
         alike = allowed & (of_donors[known] == verdict[known, None]).all(axis=0)
         pools = (alike, allowed, np.ones(len(donors), dtype=bool))
         yield members, np.flatnonzero(next(pool for pool in pools if pool.any()))

@@ -1,4 +1,9 @@
-"""Which values a numeric column can take, and whether a model's draws keep to them."""
+"""Which values a numeric column can take, and whether a model's draws keep to them.
+
+`Support` reads the observed values alone: their rounding, natural bounds such as zero, and whether
+they are the points of a scale. `Misfit` compares them with replicates from the model, to find
+bounds and spikes that a normal law misses.
+"""
 
 from __future__ import annotations
 
@@ -11,17 +16,18 @@ from missreg._types import Array
 
 SCALE_POINTS = 15  # a column with no more distinct values than this, which repeat, is a scale
 CEILINGS = (1.0, 100.0)  # of proportions and percentages
-BEYOND_BY_CHANCE = 6  # a right model expects more values than this beyond an extreme once in 400
-NOTICEABLE = 0.01  # share of the draws beyond a bound from which matching takes over
-SPIKE = 0.02  # the same, for the share that one value has in excess of the model's
+MOST_BEYOND = 6  # a right model expects more values than this beyond an extreme once in 400
+NOTICEABLE = 0.01  # proportion of the draws beyond a bound from which matching takes over
+SPIKE = 0.02  # the same, for the proportion that one value has in excess of the model's
 
 
 def decimals_of(values: Array, most: int = 6) -> int | None:
     """The fewest decimals in which all the values can be written, allowing for single precision."""
-    single = (values.astype(np.float32) == values).all() if np.abs(values).max() < 1e30 else False
+    is_single = np.abs(values).max() < 1e30 and (values.astype(np.float32) == values).all()
+    storage_error = (1e-7 if is_single else 1e-13) * np.abs(values)
     for decimals in range(most + 1):
         error = np.abs(values - values.round(decimals))
-        slack = np.minimum((1e-7 if single else 1e-13) * np.abs(values), 0.01 * 10.0**-decimals)
+        slack = np.minimum(storage_error, 0.01 * 10.0**-decimals)
         if (error <= slack + 1e-13 * 10.0**-decimals).all():
             return decimals
     return None
@@ -41,7 +47,8 @@ class Support:
     @classmethod
     def of(cls, observed: Array) -> Support:
         seen, counts = np.unique(observed, return_counts=True)
-        decimals, step = decimals_of(seen), 0.0
+        decimals = decimals_of(seen)
+        step = 0.0
         if decimals is not None and np.abs(seen).max() * 10.0**decimals < 2**53:
             multiples = np.rint(seen * 10.0**decimals).astype(np.int64)
             # A few values can share a factor by chance.
@@ -49,8 +56,10 @@ class Support:
             step = factor * 10.0**-decimals
         is_scale = len(seen) <= min(SCALE_POINTS, len(observed) / 2)
         # Nearly every value repeats, and yet most of the grid between them is unused.
-        middle = np.ptp(seen[len(seen) // 4 : len(seen) - len(seen) // 4])
-        is_irregular = (counts == 1).sum() <= 0.02 * len(observed) and step * len(seen) < middle
+        quarter = len(seen) // 4
+        interquartile_range = np.ptp(seen[quarter : len(seen) - quarter])
+        values_repeat = (counts == 1).sum() <= 0.02 * len(observed)
+        is_irregular = values_repeat and step * len(seen) < interquartile_range
         lower = 0.0 if seen[0] >= 0 else -np.inf
         ceilings = [c for c in CEILINGS if seen[0] >= 0 and 0.8 * c < seen[-1] <= c]
         upper = min(ceilings, default=np.inf)
@@ -72,6 +81,7 @@ class Support:
         )
 
     def rounded(self, values: Array) -> Array:
+        """To the nearest multiple of the step. Adding zero turns -0.0 into 0.0."""
         if not self.step or self.decimals is None:
             return values
         return (np.rint(values / self.step) * self.step).round(self.decimals) + 0.0
@@ -79,14 +89,15 @@ class Support:
     def nearest(self, values: Array) -> Array:
         """The nearest possible values."""
         if self.closed:
-            return self.seen[np.searchsorted((self.seen[1:] + self.seen[:-1]) / 2, values)]
+            return self.seen[_nearest_position(self.seen, values)]
         values = self.rounded(values)
         return np.where(self.excludes(values), np.clip(values, self.seen[0], self.seen[-1]), values)
 
     def excludes(self, values: Array) -> Array:
         """Which values are beyond a bound, or on one that no observed value reaches."""
         below = (values <= self.lower) & (values < self.seen[0])
-        return below | ((values >= self.upper) & (values > self.seen[-1]))
+        above = (values >= self.upper) & (values > self.seen[-1])
+        return below | above
 
 
 @dataclass(frozen=True)
@@ -105,20 +116,27 @@ class Misfit:
         standard exponential, and each value is observed about as often as draws fall nearest to it.
         """
         seen, counts = np.unique(observed, return_counts=True)
-        count, replicates = len(observed), replicates[np.isfinite(replicates)]
+        count = len(observed)
+        replicates = replicates[np.isfinite(replicates)]
         if len(seen) < 2 or not len(replicates):
-            return cls(False, False, True)
+            return cls(below=False, above=False, needs_matching=True)
         # A rounded extreme stands for the values up to half a step beyond it.
         half_step = np.diff(seen).min() / 2
         beyond = np.array(
             [np.mean(replicates < seen[0] - half_step), np.mean(replicates > seen[-1] + half_step)]
         )
-        is_bound = beyond * min(count, len(replicates)) > BEYOND_BY_CHANCE
+        is_bound = beyond * min(count, len(replicates)) > MOST_BEYOND
 
-        nearest = np.searchsorted((seen[1:] + seen[:-1]) / 2, replicates)
+        nearest = _nearest_position(seen, replicates)
         expected = np.bincount(nearest, minlength=len(seen)) * count / len(replicates)
+        # Poisson variation in the observed counts, and in the replicates behind `expected`.
         variance = (expected + 1) * (1 + count / len(replicates))
         excess = counts - expected
         is_spike = (excess > SPIKE * count) & (excess > 4 * np.sqrt(variance))
         needs_matching = is_spike.any() or (is_bound & (beyond > NOTICEABLE)).any()
         return cls(bool(is_bound[0]), bool(is_bound[1]), bool(needs_matching))
+
+
+def _nearest_position(ascending: Array, values: Array) -> Array:
+    midpoints = (ascending[1:] + ascending[:-1]) / 2
+    return np.searchsorted(midpoints, values)

@@ -98,32 +98,39 @@ def _invert(
     return {name: column.values for name, column in columns.items()}
 
 
+@np.errstate(all="ignore")
 def _solve(
     expression: Expression, name: str, inputs: dict[str, Column], targets: Array, spread: float
 ) -> Array:
     """The values x of column `name` that solve expression(x) = target, one for each row.
 
-    The search starts at the donor's value, and so tends to stay on the donor's branch. A step that
-    reduces the error is taken and doubled. Any other is halved and reversed.
+    The secant method starts at the donor's value, and takes only steps that reduce the error. A
+    step is at most twice the last if that was taken, and otherwise at most half, so x stays on the
+    donor's branch. Where the secant is flat or undefined, the step is doubled, or halved and
+    reversed.
     """
 
-    def error_at(x: Array) -> Array:
-        computed = expression.compute(inputs | {name: Column(x)}).values
-        return np.nan_to_num(np.abs(computed - targets), nan=np.inf)
+    def residual_at(x: Array) -> Array:
+        residual = expression.compute(inputs | {name: Column(x)}).values - targets
+        return np.where(np.isnan(residual), np.inf, residual)
 
     x = inputs[name].values.copy()
-    error = error_at(x)
+    residual = residual_at(x)
     step = np.full(len(x), spread / 100)
     for _ in range(400):
-        trial_error = error_at(x + step)
-        better = trial_error < error
-        x = np.where(better, x + step, x)
-        error = np.where(better, trial_error, error)
-        step *= np.where(better, 2.0, -0.5)
-        if (np.abs(step) <= 1e-14 * np.abs(x)).all():
+        is_settled = (residual == 0) | (np.abs(step) <= 1e-14 * np.abs(x))
+        if is_settled.all():
             break
+        trial = residual_at(x + step)
+        is_better = np.abs(trial) < np.abs(residual)
+        slope = (trial - residual) / step
+        x = np.where(is_better, x + step, x)
+        residual = np.where(is_better, trial, residual)
+        longest = step * np.where(is_better, 2.0, -0.5)
+        secant = np.clip(-residual / slope, -np.abs(longest), np.abs(longest))
+        step = np.where(np.isfinite(slope) & (slope != 0), secant, longest)
     # A draw outside the transform's range, such as a negative square, keeps the donor's value.
-    return np.where(error <= 1e-8 * np.abs(targets).max(), x, inputs[name].values)
+    return np.where(np.abs(residual) <= 1e-8 * np.abs(targets).max(), x, inputs[name].values)
 
 
 def as_frame(table: Table, names: Sequence[str]) -> pd.DataFrame:

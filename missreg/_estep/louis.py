@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -29,8 +30,13 @@ class CompleteScore:
     def __init__(self, chain: Chain, params: Array, movable: Array, hermite_order: int) -> None:
         self.chain, self.params, self.movable = chain, params, movable
         self.density = chain.density(params, hermite_order)
+
+    @cached_property
+    def quadratics(self) -> list[QuadraticScores]:
+        """For each stratum. Imputation needs only the density, so they are built on demand."""
+        chain = self.chain
         strata = range(chain.strata) if chain.normal or chain.integrated else []
-        self.quadratics = [QuadraticScores.of(chain, params, stratum) for stratum in strata]
+        return [QuadraticScores.of(chain, self.params, stratum) for stratum in strata]
 
     def components(self, block: Block) -> Components:
         with np.errstate(all="ignore"):

@@ -145,6 +145,7 @@ def write_back(source: Source, read: Table, filled: Table, names: Sequence[str])
     is_polars = not isinstance(source.data, pd.DataFrame)
     frame = source.data.clone() if is_polars else source.data.copy()
     positions = read.positions()
+    dtypes = list(frame.dtypes)
     for name in names:
         if name not in source.names:
             continue
@@ -154,10 +155,12 @@ def write_back(source: Source, read: Table, filled: Table, names: Sequence[str])
             continue
         stored = column.values[rows]
         values = stored if column.labels is None else column.labels.take(stored)
+        place = source.names.index(name)
         if is_polars:
             frame = frame.with_columns(_filled_polars(frame[name], positions[rows], values))
+        elif column.labels is None and dtypes[place] == np.dtype(float):
+            frame.iloc[positions[rows], place] = values  # nothing to convert, and much faster
         else:
-            place = source.names.index(name)
             series = as_series(frame.iloc[:, place])
             frame.isetitem(place, _filled_pandas(series, positions[rows], values))
     return frame

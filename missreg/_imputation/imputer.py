@@ -116,10 +116,16 @@ class Imputer:
         """For each variable and row, the first row of the row's unit."""
         return {v.code: self.model.units(v.expression.columns[0]) for v in self._variables}
 
+    @cached_property
+    def _distinct_units(self) -> dict[str, tuple[Array, Array]]:
+        """For each variable, the first rows of its units, and each row's position among those."""
+        return {code: np.unique(unit, return_inverse=True) for code, unit in self._units.items()}
+
     def _first_rows(self, variable: Variable, observed: bool) -> Array:
         """One row for each unit in which the variable is observed, or else missing."""
-        is_first = self._units[variable.code] == np.arange(len(self.model.table))
-        return np.flatnonzero(is_first & (is_missing(self._observed[variable.code]) != observed))
+        rows, _ = self._distinct_units[variable.code]
+        is_observed = ~is_missing(self._observed[variable.code][rows])
+        return rows[is_observed == observed]
 
     @cached_property
     def _functions(self) -> set[str]:
@@ -243,7 +249,7 @@ class Imputer:
     ) -> tuple[Table, Values]:
         """Write the remaining draws into the variable's columns, once for each unit."""
         code = variable.code
-        first_rows, unit_of_row = np.unique(self._units[code], return_inverse=True)
+        first_rows, unit_of_row = self._distinct_units[code]
         before = table if len(first_rows) == len(table) else table.take(first_rows)
         filled = fill_columns(before, [variable], {code: values[code][first_rows]}, rng)
         if self.pmm is None and not variable.categorical:

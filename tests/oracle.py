@@ -32,7 +32,7 @@ def is_level(series, text):
 
 def all_parameters(results):
     """Labels, estimates and covariance of every parameter, on the user's scale."""
-    scale, optimum = results.model._design.parameter_map, results._engine.optimum
+    scale, optimum = results._fit.design.parameter_map, results._fit
     covariance = scale.stretch(scale.stretch(optimum.covariance).T)
     return scale.labels, scale.to_user(optimum.params), covariance
 

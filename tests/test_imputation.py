@@ -14,6 +14,7 @@ from test_frames import CLEAN, FRAMES
 
 import missreg
 from missreg._imputation.draws import draw_values
+from missreg._imputation.fitted_tables import rows_to_impute
 from missreg._imputation.imputer import Imputer
 
 DATA = simulate(0, rows=200)
@@ -76,10 +77,8 @@ def test_draws_follow_the_exact_posterior(kind):
     density *= (
         stats.norm.pdf(1, eta, results.scale**0.5) if kind == "square" else special.expit(eta)
     )
-    design = results.model._design
-    drawn = draw_values(design, design.data.table, results._engine.optimum.params, rng)["Q('x')"][
-        :1500
-    ]
+    design = results._fit.design
+    drawn = draw_values(design, design.data.table, results._fit.params, rng)["Q('x')"][:1500]
     assert len(np.unique(drawn)) > 1490
     assert (
         stats.kstest(drawn, lambda v: np.interp(v, grid, density.cumsum() / density.sum())).pvalue
@@ -127,15 +126,15 @@ def test_values_are_on_the_columns_own_scale(term, clinic):
     # An expression of several columns is the modelled variable only if covariates= says so.
     covariates = [f"{term} ~ 1"] if "/" in term else "auto"
     results = missreg.ols(f"sbp ~ {term}", clinic, covariates=covariates).fit()
-    engine = results._engine
+    fit = results._fit
     (variable, _), rows, rng = (
-        engine.design.spec.variables,
-        engine.rows(),
+        fit.design.spec.variables,
+        rows_to_impute(fit),
         np.random.default_rng(0),
     )
-    drawn = draw_values(engine.design, rows, engine.optimum.params, rng)[variable.code]
-    imputer = Imputer(engine.imputation_model(rows), pmm=False)
-    filled = imputer.complete(engine.optimum.params, np.random.default_rng(0))
+    drawn = draw_values(fit.design, rows, fit.params, rng)[variable.code]
+    imputer = Imputer(results._imputations.model(rows), pmm=False)
+    filled = imputer.complete(fit.params, np.random.default_rng(0))
     found = variable.expression.evaluate(filled)
     if "sqrt" in term:
         drawn = np.where(drawn < 0, np.sqrt(clinic.crp.min()), drawn)

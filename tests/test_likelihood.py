@@ -55,7 +55,10 @@ def test_every_entry_of_the_information(formula):
 def test_collapsed_patterns_give_the_same_likelihood(formula):
     data = simulate(3, rows=1200)
     results = missreg.ols(formula, data).fit()
-    assert any(b.origin is None and b.batches for b in results.model._rows._exact(False).items[0])
+    assert any(
+        b.origin is None and b.batches
+        for b in results.model._resolved.prepare()._exact(False).items[0]
+    )
     labels, params, covariance = all_parameters(results)
     check_maximum(Oracle(labels, data), params, covariance, results.llf, directions=3)
 

@@ -21,7 +21,7 @@ VISITS = {"subject": "id", "visit": "visit"}
 
 def everything(results):
     """The conditionals' labels, and all parameters with their covariance, on the user's scale."""
-    fit, last = results._engine.fit, results.history.iloc[-1]
+    fit, last = results._fit.optimum(), results.history.iloc[-1]
     system, params = fit.system, fit.solution.point.params
     scale, size = system.design.parameter_map, system.chain.size
 

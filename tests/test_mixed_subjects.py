@@ -42,7 +42,7 @@ FOLLOWED = followed()
 
 
 def means_used(model):
-    names = model._design.predictors[0]
+    names = model._resolved.prepare().design.predictors[0]
     return [name for name in names if name.startswith("mean(")]
 
 

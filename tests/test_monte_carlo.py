@@ -79,7 +79,7 @@ def test_too_many_dimensions_for_quadrature():
     data.iloc[:10, :4] = np.nan
     data.iloc[10:12, :3] = np.nan
     model = missreg.ols("y ~ " + " + ".join(f"x{j} + I(x{j} ** 2)" for j in range(4)), data)
-    workload = model._rows.workload()
+    workload = model._resolved.prepare().workload()
     assert (workload.quadrature_rows, workload.sampled_rows) == (2, 10)
     results = model.fit()
     assert (

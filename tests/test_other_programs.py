@@ -124,7 +124,7 @@ def test_a_level_with_one_row(term):
     with pytest.warns(missreg.DataWarning, match="'sex' has only one row at the level 'Total'"):
         results = missreg.ols(f"y ~ {term}", data).fit()
     assert "'Total'" in results.summary().extra_txt
-    assert not missreg.ols(f"y ~ {term}", data, freq_weights=np.full(N, 2))._data.notes
+    assert not missreg.ols(f"y ~ {term}", data, freq_weights=np.full(N, 2))._resolved.data.notes
 
 
 @pytest.mark.parametrize(

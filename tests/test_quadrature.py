@@ -138,7 +138,7 @@ def test_categorical_auxiliary():
 def test_only_the_rows_and_dimensions_that_need_it():
     data = table(lambda d: d.x * d.z, names=("x", "z"))
     both = data.x.isna() & data.z.isna()
-    workload = missreg.ols("y ~ x * z", data)._rows.workload()
+    workload = missreg.ols("y ~ x * z", data)._resolved.prepare().workload()
     assert (workload.quadrature_rows, workload.sampled_rows) == (both.sum(), 0)
     assert missreg.ols("y ~ x * z", data[~both]).fit().method == "em"
 

@@ -22,7 +22,7 @@ def test_block_sizes_change_nothing(monkeypatch):
     monkeypatch.setattr(moments, "STRIP", 1)
     monkeypatch.setattr(information, "SMALL", 0)
     cut = missreg.ols(formula, data).fit(cov_type="HC0")
-    assert len(cut.model._rows._exact(False).items[0]) > 10
+    assert len(cut.model._resolved.prepare()._exact(False).items[0]) > 10
     assert_same_fit(cut, whole)
     assert cut.convergence_rate == pytest.approx(whole.convergence_rate, abs=1e-4)
 

@@ -36,7 +36,8 @@ from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
 from missreg._spec.model import ConditionalSpec, ModelSpec, Role
 from missreg._spec.rules import covariate_conditionals
-from missreg._spec.variables import Statement, Variable
+from missreg._spec.statement import Statement
+from missreg._spec.variables import Variable
 from missreg._types import Array
 
 
@@ -109,7 +110,7 @@ def _covariate_rows(derivations: Derivations) -> PreparedRows | None:
     formula = Formula("", column_factors([""])[0], [(), *((factor,) for factor in factors)])
     return PreparedRows(
         ModelFrame(
-            ModelSpec(covariate_conditionals(Statement(formula, "auto", [], []), data.summaries)),
+            ModelSpec(covariate_conditionals(Statement(formula), data.summaries)),
             data,
         )
     )

@@ -7,24 +7,15 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-from missreg._api.censored import CensoredModel
-from missreg._api.glm import GLM
-from missreg._api.linear import OLS
-from missreg._api.mixedlm import MixedLM
-from missreg._api.mmrm import MMRM
+from missreg._api.base import MODELS
 from missreg._formula.scope import caller_names
 from missreg._io import storage
+from missreg._io.saved_fit import SavedFit
+from missreg._results.keeping import Keepable
 from missreg._results.mixture import MixtureResults
 from missreg._results.plain import NormalResults, PlainResults
-from missreg._results.record import Record
 
-_MODELS: dict[str, Any] = {model._kind: model for model in (OLS, GLM, CensoredModel, MixedLM, MMRM)}
 _PLAIN = {kind._kind: kind for kind in (PlainResults, NormalResults, MixtureResults)}
-
-
-def _model(state: dict[str, Any], caller: Mapping[str, Any]) -> Any:
-    mine = {name: caller[name] for name in state["names"] if name in caller}
-    return _MODELS[state["kind"]]._restore(state, ChainMap(mine, vars(sys.modules["__main__"])))
 
 
 def load(fname: storage.Target) -> Any:
@@ -42,16 +33,25 @@ def load(fname: storage.Target) -> Any:
     -------
     Results
     """
-    state, caller = storage.read(fname), caller_names()
+    contents, caller = storage.read(fname), caller_names()
     try:
-        model = None if state["model"] is None else _model(state["model"], caller)
-        if "plain" in state:
-            return _PLAIN[state["kind"]](model=model, **state["plain"])
-        assert model is not None
-        engine = model._engine(model, saved=state["estimates"])
-        return model._results(model, Record(**state["record"]), engine)
+        results = _results(contents, caller)
     except (KeyError, TypeError) as error:
         raise storage.damaged(error) from error
+    results._loaded = contents
+    return results
+
+
+def _results(contents: storage.Contents, caller: Mapping[str, Any]) -> Keepable:
+    state = contents.state
+    if state["model"] is None:
+        return _PLAIN[state["kind"]](**state["plain"])
+    used = {name: caller[name] for name in state["model"]["names"] if name in caller}
+    saved = SavedFit(contents, ChainMap(used, vars(sys.modules["__main__"])))
+    model = MODELS[state["model"]["kind"]]._restore(saved)
+    if "plain" in state:
+        return _PLAIN[state["kind"]](model=model, **state["plain"])
+    return model._results(model, saved.record(), lambda: saved.fit(model._resolved), saved.frames)
 
 
 # Pickles refer to this function by module and name, so they must get the public one.

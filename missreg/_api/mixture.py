@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from missreg._api import notes
 from missreg._api.columns import normal_rows
 from missreg._api.linear import OLS
 from missreg._classic.mixture import Components, Mixture, log_densities
@@ -21,9 +20,12 @@ from missreg._design.rank import unbounded_error
 from missreg._errors import MissregError, listing, require_choice, require_count, warn
 from missreg._estep.prepared_rows import PreparedRows
 from missreg._linalg import invert_upper
+from missreg._model.reading import ModelOptions, read_model
+from missreg._model.recipe import Recipe
 from missreg._optimize.differences import jacobian
 from missreg._optimize.loop import Settings, Solution, convergence_notes
 from missreg._optimize.progress import Progress
+from missreg._reporting import notes
 from missreg._results.mixture import MixtureResults
 from missreg._results.reporting import report, spread_names, spreads
 from missreg._types import Array
@@ -47,8 +49,9 @@ class MixtureModel:
         self._equal, self._fixed, self._regression = bool(equal), fixed or {}, None
         source = Source(data, arrays=True)
         if isinstance(what, str) and "~" in what and what not in source.names:
-            self._regression = OLS(what, data, **options)
-            rows, self._na_values = self._regression._rows, {}
+            resolved = read_model(what, data, Recipe(), ModelOptions(**options))
+            self._regression = OLS(what, resolved)
+            rows, self._na_values = resolved.prepare(), {}
             if gappy := [v.name for v in rows.design.spec.covariate_variables]:
                 raise MissregError(
                     f"A mixture of regressions has no model for the gaps in {listing(gappy)}. Pass "
@@ -69,7 +72,7 @@ class MixtureModel:
         )
         self._rows, used = (x, y, table.index), ~np.isnan(y).all(axis=1)
         self._columns, self._weight = [v.name for v in variables], table.weights()[used]
-        self._variables = notes.variable_rows(design, [], design.data.summaries)
+        self._variables = notes.variable_rows(design)
         self._notes = design.data.notes + notes.on_rows(design)
 
         # Internally x is orthonormal, and y is what is left of it by least squares, over its SD.

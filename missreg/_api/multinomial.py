@@ -12,7 +12,6 @@ import pandas as pd
 from scipy import sparse, special
 
 from missreg import _limits
-from missreg._api import notes
 from missreg._api.columns import column_factors
 from missreg._classic.counts import GroupedCounts
 from missreg._data.reading import read_columns
@@ -22,6 +21,7 @@ from missreg._errors import MissregError, listing, warn
 from missreg._formula.evaluation import ModelData
 from missreg._optimize.loop import Settings, convergence_notes, maximize
 from missreg._optimize.progress import Progress
+from missreg._reporting.notes import AT_RANDOM
 from missreg._results.plain import PlainResults
 from missreg._results.reporting import report, withhold_errors
 from missreg._types import Array
@@ -141,9 +141,7 @@ def _from_frame(data: Any, columns: Any, na_values: Any, options: dict[str, Any]
         else pd.Index(levels[0], name=names[0])
     )
     counts = np.bincount(number.ravel(), read.table.weights())
-    return Multinomial(
-        cells, groups, counts, np.zeros(len(cells), bool), [notes.AT_RANDOM, *read.notes]
-    )
+    return Multinomial(cells, groups, counts, np.zeros(len(cells), bool), [AT_RANDOM, *read.notes])
 
 
 def multinomial(

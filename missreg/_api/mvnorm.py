@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from missreg._api import notes
 from missreg._api.columns import normal_rows
 from missreg._conditionals.normal import Normal
 from missreg._data.reading import read_columns
@@ -22,6 +21,7 @@ from missreg._fitting.solving import solve
 from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
 from missreg._postfit.row_likelihood import row_log_likelihoods
+from missreg._reporting import notes
 from missreg._results.plain import NormalResults
 from missreg._results.reporting import report, spread_names, spreads
 from missreg._types import Array
@@ -92,7 +92,7 @@ class MultivariateNormal:
             "mean": pd.Series(mean, columns),
             "cov": pd.DataFrame(correlation * np.outer(sd, sd), columns, columns),
         }
-        values["variables"] = notes.variable_rows(design, [], design.data.summaries)
+        values["variables"] = notes.variable_rows(design)
         said += [notes.AT_RANDOM, *design.data.notes]
         nobs = float(design.coverage.weights[1])
         results = NormalResults(

@@ -11,6 +11,8 @@ import pandas as pd
 from missreg._covariance.joint import Candidates, Joint
 from missreg._covariance.kernel import Kernel
 from missreg._covariance.marginal import Evaluation, Marginal
+from missreg._data.subjects import group_codes
+from missreg._data.table import Table
 from missreg._design.augmentation import FeatureRows
 from missreg._design.sources import is_missing
 from missreg._estep.prepared_rows import PreparedRows
@@ -25,10 +27,13 @@ class System:
     """
 
     def __init__(
-        self, prepared: PreparedRows, subject: Array, kernel_for: Callable[[Array], Kernel]
+        self, prepared: PreparedRows, kernel_for: Callable[[Table, Array], Kernel]
     ) -> None:
-        """`subject` numbers each row's subject. `kernel_for` is given the starting residuals."""
+        """`kernel_for` is given the rows that have a response, and their starting residuals."""
         self.design = design = prepared.design
+        assert design.spec.subjects is not None
+        table, names = design.data.table, design.spec.subjects.columns
+        subject = np.zeros(len(table), int) if names is None else group_codes(table, names)[0]
         self.subject, self.chain = subject, design.chain
         self.k = k = len(design.regression.columns)
         self.coefficients = design.regression.coefficients
@@ -42,8 +47,9 @@ class System:
         )
         self.spread = triangle[k, k] * self._unit  # of the response, per unit of ours
 
-        table, augmenter = design.data.table, design.augmenter
+        augmenter = design.augmenter
         self.answered = table.weights() > 0
+        self.answered_rows = table.where(self.answered)
         cells = augmenter.unfilled(table)
         values, rows = cells.values, augmenter.feature_rows(augmenter.with_every_category(cells))
         self.candidates = self._candidates(rows) if self.chain.steps else None
@@ -52,7 +58,7 @@ class System:
         else:
             self.columns = np.empty((self.answered.sum(), k + 1))
             self.columns[self.candidates.rows] = self.candidates.columns[0]
-        self.kernel = kernel_for(self.columns[:, -1])
+        self.kernel = kernel_for(self.answered_rows, self.columns[:, -1])
 
         # What standardising each subject's observed continuous covariates took from its density.
         self.covariate_shifts = np.zeros(subject.max() + 1)

@@ -51,11 +51,6 @@ class Regression:
         """(features, k): the fitted columns."""
         return self.conditional.setting.matrix
 
-    @property
-    def reported(self) -> slice:
-        """Which of the columns have coefficients of their own in the results."""
-        return slice(1 if self.conditional.absorbs_intercept else 0, None)
-
     def feature_coefficients(self, params: Array) -> Array:
         return params[self.coefficients] @ self.directions + self.base
 

@@ -126,6 +126,17 @@ class Estimability:
         wide[..., self.fitted] = values
         return wide
 
+    def of_columns(self, kept: slice) -> Self:
+        """For the functions of the last few coefficients alone. Those before them are fitted."""
+        first = kept.start
+        return replace(
+            self,
+            fitted=self.fitted[first:] - first,
+            sizes=self.sizes[kept],
+            undetermined=self.undetermined[kept],
+            escape=self.escape[kept],
+        )
+
     def without_rows(self) -> Self:
         """The same limits for the coefficients, from rays that are no longer rows of the data."""
         if self.undetermined.shape[1] < 2:

@@ -1,18 +1,15 @@
-"""Estimators of the covariance of all the parameters. docs/inference.md compares them."""
+"""A class for each `cov_type`, whose fields are its `cov_kwds`. docs/inference.md compares them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
-from missreg._data.column import Column, plain, sort_labels
-from missreg._data.parts import Parts
-from missreg._data.table import Table
+from missreg._data.clusters import Clusters
 from missreg._errors import (
     ConvergenceWarning,
     MissregError,
@@ -21,123 +18,210 @@ from missreg._errors import (
     require_count,
     warn,
 )
-from missreg._estep.row_posterior import UnitScores
+from missreg._fitting.optimum import Optimum
+from missreg._fitting.resampling import resampled_weights
+from missreg._fitting.row_optimum import RowOptimum
+from missreg._fitting.sandwich import cluster_sandwich, sandwich
+from missreg._fitting.solving import refit
+from missreg._fitting.subject_optimum import SubjectOptimum
+from missreg._model.resolved import ResolvedModel
+from missreg._optimize.information import ObservedInformation, supplemented_information
 from missreg._optimize.progress import Progress
 from missreg._types import Array
 
-OPTIONS = {
-    "louis": (),
-    "HC0": (),
-    "cluster": ("groups", "use_correction"),
-    "bootstrap": ("nrep", "seed", "groups"),
-    "sem": (),
-}
 
-RowScores = Callable[[Table], Iterable[UnitScores]]  # of one piece of a table
+@dataclass(frozen=True)
+class Covariance:
+    """Of an optimum's parameters, or at least of the design's among them."""
 
-
-def check_options(
-    cov_type: str,
-    cov_kwds: Mapping[str, Any] | None,
-    known: Mapping[str, tuple[str, ...]] = OPTIONS,
-) -> dict[str, Any]:
-    require_choice("cov_type", cov_type, known)
-    options = dict(cov_kwds or {})
-    if unknown := [key for key in options if key not in known[cov_type]]:
-        takes = listing(known[cov_type]) or "none"
-        raise MissregError(f"cov_kwds has {listing(unknown)}, but {cov_type!r} takes {takes}.")
-    if known is OPTIONS and cov_type == "cluster" and options.get("groups") is None:
-        raise MissregError("cov_type='cluster' needs cov_kwds={'groups': a column name or array}.")
-    return options
+    matrix: Array
+    notes: list[str]
+    clusters: int = 0  # how many inform it, if it allows for clusters
+    is_corrected: bool = False  # for the size of the sample
 
 
 @dataclass(frozen=True)
-class Clusters:
-    """Each row's cluster, numbered over the whole table."""
+class CovarianceEstimator(ABC):
+    name: ClassVar[str]
+    trusts_likelihood: ClassVar[bool] = True
 
-    codes: Parts[Array]
-    count: int
+    @abstractmethod
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        """At the `optimum` of the `model`."""
 
-    @classmethod
-    def of(cls, labels: Parts[Column]) -> Clusters:
-        def used(column: Column) -> list[Any]:
-            assert column.labels is not None
-            return [plain(label) for label in column.labels[column.label_counts() > 0]]
-
-        levels = sort_labels(set(labels.total(used)))
-        if len(levels) < 2:
-            raise MissregError("groups has a single cluster, and clustered errors need several.")
-        return cls(labels.map(lambda column: column.codes(levels, "groups")), len(levels))
+    @property
+    def row_clusters(self) -> Clusters | None:
+        return None
 
 
-def row_meat(tables: Parts[Table], scores: RowScores, replicated: bool) -> Array:
-    """The sum of w s s' when weights count rows, and of w^2 s s' when they are sampling weights."""
+@dataclass(frozen=True)
+class Louis(CovarianceEstimator):
+    """The inverse of E[complete information] - Var[complete score] (Louis 1982)."""
 
-    def piece(table: Table) -> Array | None:
-        total = None
-        for found in scores(table):
-            score, weight = found.scores, found.weight
-            score *= np.sqrt(weight) if replicated else weight
-            total = score @ score.T if total is None else total + score @ score.T
-        return total
+    name = "louis"
 
-    meat = tables.total(piece)
-    assert meat is not None
-    return meat
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        return Covariance(
+            optimum.louis, ["Standard errors are Louis', from the observed information."]
+        )
 
 
-def cluster_meat(tables: Parts[Table], scores: RowScores, clusters: Clusters) -> tuple[Array, int]:
-    """The sum of S S' over the clusters' total scores S, and how many clusters inform the fit."""
-    totals, sizes = tables.total(partial(_cluster_totals, scores, clusters.count), clusters.codes)
-    return totals.T @ totals, int(np.count_nonzero(sizes))
+@dataclass(frozen=True)
+class SupplementedEM(CovarianceEstimator):
+    """The same, with that variance from the Jacobian of EM's step (Meng and Rubin 1991)."""
+
+    name = "sem"
+
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        problem, point = optimum.problem, optimum.solution.point
+        complete = problem.complete_information(point.expected, point.params)
+        missing = supplemented_information(problem.update, point.params, complete)
+        observed = ObservedInformation(complete, missing, problem.information_floor(point.expected))
+        return Covariance(observed.covariance(), ["Standard errors are by supplemented EM."])
 
 
-def _cluster_totals(scores: RowScores, count: int, table: Table, codes: Array) -> tuple[Any, Array]:
-    totals, sizes = None, np.zeros(count)
-    for found in scores(table):
-        rows, score, weight = found.units, found.scores, found.weight
-        members = (codes[rows], np.arange(len(rows)))
-        sums = sparse.csr_matrix((weight, members), shape=(count, len(rows))) @ score.T
-        totals = sums if totals is None else totals + sums
-        sizes += np.bincount(codes[rows], minlength=count)
-    return totals, sizes
+@dataclass(frozen=True)
+class Sandwich(CovarianceEstimator):
+    """For independent rows."""
+
+    name = "HC0"
+    trusts_likelihood = False
+
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        repeats = model.weighting != "sampling_weights"
+        matrix = sandwich(optimum.estimating_equations(), model.data.tables, repeats)
+        return Covariance(matrix, ["Standard errors are sandwich estimates (HC0)."])
 
 
-def resampled_weights(
-    table: Table, clusters: Clusters | None, replicated: bool, rng: np.random.Generator
-) -> Iterator[Array]:
-    """An endless supply of bootstrap samples, each as new weights for the same rows."""
-    weights, rows = table.weights(), len(table)
-    while True:
-        if clusters is not None:
-            draws = np.bincount(
-                rng.integers(clusters.count, size=clusters.count), None, clusters.count
+@dataclass(frozen=True)
+class ClusterSandwich(CovarianceEstimator):
+    """For G clusters. The correction, as in Stata, is G / (G - 1) * (n - 1) / (n - k)."""
+
+    groups: Clusters | None = None
+    use_correction: bool = True
+
+    name = "cluster"
+    trusts_likelihood = False
+
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        clusters = optimum.unit_clusters(self.groups)
+        matrix, count = cluster_sandwich(
+            optimum.estimating_equations(), model.data.tables, clusters
+        )
+        if self.use_correction:
+            n, k = optimum.counts(model.weighting == "freq_weights").nobs, len(optimum.combinations)
+            matrix *= count / (count - 1) * (n - 1) / (n - k)
+        notes = [f"Standard errors allow for {count:,} clusters."]
+        return Covariance(matrix, notes, count, bool(self.use_correction))
+
+    @property
+    def row_clusters(self) -> Clusters | None:
+        return self.groups
+
+
+@dataclass(frozen=True)
+class Bootstrap(CovarianceEstimator):
+    """The covariance of the estimates over resamples of the rows, or of the `groups`."""
+
+    nrep: int = 500
+    seed: int | np.random.Generator | None = 0
+    groups: Clusters | None = None
+
+    name = "bootstrap"
+    trusts_likelihood = False
+
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        assert isinstance(optimum, RowOptimum)
+        require_count("cov_kwds['nrep']", self.nrep, 2)
+        repeats, rng = model.weighting != "sampling_weights", np.random.default_rng(self.seed)
+        samples = resampled_weights(model.data.table, self.groups, repeats, rng)
+        accuracy, estimates = optimum.solved.accuracy, []
+        for number in range(self.nrep):
+            progress.update(f"resample {number + 1} of {self.nrep}")
+            found = refit(
+                optimum.rows, optimum.params, accuracy, next(samples), optimum.estimability
             )
-            yield weights * draws[clusters.codes.items[0]]
-        elif replicated and table.weight is not None:
-            yield rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
-        else:
-            yield weights * np.bincount(rng.integers(rows, size=rows), minlength=rows)
+            if found is not None:
+                estimates.append(found)
+        count = 0 if self.groups is None else self.groups.count
+        units = f"the {count:,} clusters" if count else "rows"
+        notes = [f"Standard errors are from {len(estimates):,} bootstrap resamples of {units}."]
+        notes += self._on_failures(len(estimates))
+        return Covariance(np.cov(np.array(estimates).T), notes, count)
+
+    @property
+    def row_clusters(self) -> Clusters | None:
+        return self.groups
+
+    def _on_failures(self, fitted: int) -> list[str]:
+        failed = self.nrep - fitted
+        message = (
+            f"{failed} of {self.nrep} bootstrap resamples could not be fitted, as happens when one "
+            "lacks a rare level or has too few complete rows."
+        )
+        if fitted < max(2, self.nrep / 2):
+            raise MissregError(f"{message} Merge rare levels, or use cov_type='HC0'.")
+        note = f"{message} They were left out."
+        if failed > self.nrep / 20:
+            warn(f"{note} The errors may be too small; compare cov_type='HC0'.", ConvergenceWarning)
+        return [note] if failed else []
 
 
-def bootstrap(
-    refit: Callable[[Array], Array | None], samples: Iterator[Array], nrep: Any, progress: Progress
-) -> tuple[Array, list[str]]:
-    """The estimates of each resample that can be fitted, and a note on those that cannot."""
-    require_count("cov_kwds['nrep']", nrep, 2)
-    estimates = []
-    for number in range(nrep):
-        progress.update(f"resample {number + 1} of {nrep}")
-        if (params := refit(next(samples))) is not None:
-            estimates.append(params)
-    failed = nrep - len(estimates)
-    message = (
-        f"{failed} of {nrep} bootstrap resamples could not be fitted, as happens when one lacks "
-        "a rare level or has too few complete rows."
-    )
-    if len(estimates) < max(2, nrep / 2):
-        raise MissregError(f"{message} Merge rare levels, or use cov_type='HC0'.")
-    notes = [f"{message} They were left out."] if failed else []
-    if failed > nrep / 20:
-        warn(f"{notes[0]} The errors may be too small; compare cov_type='HC0'.", ConvergenceWarning)
-    return np.array(estimates), notes
+@dataclass(frozen=True)
+class ModelBased(CovarianceEstimator):
+    """(X' V^-1 X)^-1 in a mixed model, plus what any missing covariates add."""
+
+    name = "model"
+
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        assert isinstance(optimum, SubjectOptimum)
+        note = (
+            "Standard errors are model-based. Under drop-out that depends on earlier responses, "
+            "cov_type='louis' is the valid choice."
+        )
+        return Covariance(optimum.model_covariance(kenward_roger=False), [note])
+
+
+@dataclass(frozen=True)
+class KenwardRogerAdjusted(CovarianceEstimator):
+    """The same, allowing for the estimation of V (Kenward and Roger 1997)."""
+
+    name = "kenward-roger"
+
+    def estimate(self, model: ResolvedModel, optimum: Optimum, progress: Progress) -> Covariance:
+        assert isinstance(optimum, SubjectOptimum)
+        note = "Standard errors and F-tests are Kenward and Roger's, in the linear form."
+        return Covariance(optimum.model_covariance(kenward_roger=True), [note])
+
+
+FOR_ROWS: Sequence[type[CovarianceEstimator]] = (
+    Louis, Sandwich, ClusterSandwich, Bootstrap, SupplementedEM,
+)  # fmt: skip
+FOR_SUBJECTS: Sequence[type[CovarianceEstimator]] = (
+    ModelBased, KenwardRogerAdjusted, Louis, ClusterSandwich,
+)  # fmt: skip
+
+
+def choose_estimator(
+    model: ResolvedModel, cov_type: str, cov_kwds: Mapping[str, Any] | None
+) -> CovarianceEstimator:
+    """Check the user's options, and read any groups."""
+    has_subjects = model.spec.subjects is not None
+    kinds = {kind.name: kind for kind in (FOR_SUBJECTS if has_subjects else FOR_ROWS)}
+    require_choice("cov_type", cov_type, kinds)
+    kind, options = kinds[cov_type], dict(cov_kwds or {})
+    known = [field.name for field in fields(kind)]
+    if unknown := [key for key in options if key not in known]:
+        takes = listing(known) or "none"
+        raise MissregError(f"cov_kwds has {listing(unknown)}, but {cov_type!r} takes {takes}.")
+    if model.weighting == "sampling_weights" and kind.trusts_likelihood:
+        raise MissregError(
+            f"cov_type={cov_type!r} takes weights for counts of rows, which sampling weights "
+            "are not. Use 'HC0', 'cluster' or 'bootstrap'."
+        )
+    groups = options.get("groups")
+    if kind is ClusterSandwich and groups is None and not has_subjects:
+        raise MissregError("cov_type='cluster' needs cov_kwds={'groups': a column name or array}.")
+    if not isinstance(groups, Clusters | None):
+        options["groups"] = model.read_clusters(groups)
+    return kind(**options)

@@ -21,7 +21,6 @@ from missreg._fitting.identification import estimable_parts, require_identified,
 from missreg._fitting.limit import optimise
 from missreg._fitting.separation import Separation, estimability_of, find_separation
 from missreg._linalg import independent_columns
-from missreg._optimize.information import whiten
 from missreg._optimize.loop import SLOW, Settings, Solution, maximize
 from missreg._optimize.progress import Progress
 from missreg._types import Array
@@ -63,8 +62,9 @@ def solve(
         params = rows.start()
         if start is not None:
             user = design.parameter_map.to_user(params)
-            user[design.regression.coefficients] = start_values(
-                start, design.regression.coding.names, design.estimability
+            kept, regression = design.spec.regression.reported, design.regression
+            user[regression.coefficients][kept] = start_values(
+                start, regression.coding.names[kept], design.estimability.of_columns(kept)
             )
             params = design.parameter_map.from_user(user)
         solved = _refine(rows, params, settings, progress, accuracy)
@@ -229,19 +229,6 @@ def start_values(
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise MissregError(f"start_params needs a finite number for each of {listing(names, 10)}.")
     return values[estimability.fitted]
-
-
-def complete_covariance(design: Design, solved: Solved) -> Array:
-    """The coefficients' covariance, had nothing been missing."""
-    point, left_out = solved.solution.point, design.spec.left_out
-    if left_out is None or not left_out.gaps:
-        assert solved.solution.observed_information is not None
-        return solved.solution.observed_information.complete_covariance(design.combinations)
-    seen = point.expected.derivatives[left_out.name].information
-    information = seen + solved.problem.unseen_information(point.params)
-    floor = solved.problem.information_floor(point.expected)
-    root = design.combinations[:, design.regression.span] @ whiten(information, floor)[0]
-    return root @ root.T
 
 
 def refit(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -76,6 +77,7 @@ class Parser:
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
         self.expressions: dict[str, Expression] = {}
+        self.factors: list[Factor] = []  # the distinct ones that it has parsed
 
     def formula(self, text: str) -> Formula:
         left, terms = self.sides(text)
@@ -106,17 +108,24 @@ class Parser:
             [tuple(factors[factor.code] for factor in term.factors) for term in side]
             for side in (model.lhs_termlist, model.rhs_termlist)
         )
+        self._remember(factor for term in left + right for factor in term)
         return left, right
 
     def variable(self, text: str) -> Factor:
         """One column, named plainly, or one expression."""
         if text in self.scope.columns:
-            return Factor(text, self.column(text))
-        return self._factor(self.scope.hide(text))
+            factor = Factor(text, self.column(text))
+        else:
+            factor = self._factor(self.scope.hide(text))
+        self._remember([factor])
+        return factor
 
     def column(self, name: str) -> Expression:
         expression = Expression.of_column(name)
         return self.expressions.setdefault(expression.code, expression)
+
+    def _remember(self, factors: Iterable[Factor]) -> None:
+        self.factors = list(dict.fromkeys([*self.factors, *factors]))
 
     def _factor(self, code: str) -> Factor:
         name = self.scope.reveal(code)

@@ -19,11 +19,12 @@ import numpy as np
 from missreg._conditionals.base import Conditional, Expectations, Response
 from missreg._conditionals.multinomial import Multinomial
 from missreg._conditionals.normal import Normal, VanishingVariance
+from missreg._data.clusters import Clusters
 from missreg._design.design import Design
 from missreg._errors import MissregError
 from missreg._estep.plan import Accuracy
 from missreg._estep.prepared_rows import PreparedRows
-from missreg._fitting.covariance import Clusters, resampled_weights
+from missreg._fitting.resampling import resampled_weights
 from missreg._imputation.draws import draw_values
 from missreg._imputation.prior import ParameterPosterior, posterior_mode
 from missreg._types import Array

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from missreg._conditionals.normal import Normal, VanishingVariance
+from missreg._data.clusters import Clusters
 from missreg._data.table import Table
 from missreg._design.design import Design
 from missreg._design.rank import unbounded_error
@@ -18,7 +19,6 @@ from missreg._design.sources import Values
 from missreg._errors import MissregError, warn
 from missreg._estep.plan import Accuracy
 from missreg._estep.prepared_rows import PreparedRows
-from missreg._fitting.covariance import Clusters
 from missreg._imputation.columns import with_values
 from missreg._imputation.draws import conditional_moments, draw_values, imputed_variables
 from missreg._imputation.parameters import bootstrap, gibbs

@@ -6,14 +6,15 @@ first, given its observed responses, and then its missing responses.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from missreg._covariance.correlation import Correlation, Errors, Variances
 from missreg._covariance.effects import EffectsKernel
 from missreg._covariance.joint import Joint
 from missreg._covariance.system import System
@@ -27,12 +28,6 @@ from missreg._imputation.protocol import Shift
 from missreg._imputation.rows import model_columns
 from missreg._spec.variables import Variable
 from missreg._types import Array
-
-# From the covariance matrices and the residual variance: a draw of every row's error, and a
-# function that multiplies a vector by V.
-ErrorLaw = Callable[
-    [list[Array], float, np.random.Generator], tuple[Array, Callable[[Array], Array]]
-]
 
 
 def subject_covariates(system: System, features: Array) -> Values:
@@ -58,7 +53,8 @@ class SubjectModel:
     posterior: ParameterPosterior
     subject_columns: Sequence[str] | None  # None for crossed random effects
     constant: Collection[str]  # the columns that are constant within subjects
-    error_law: ErrorLaw
+    correlation: Correlation
+    variances: Variances  # as they were estimated
 
     @property
     def estimate(self) -> Array:
@@ -216,15 +212,19 @@ class SubjectModel:
         observed rows: u + Cov(u, e) V^-1 (e - drawn e).
         """
         matrices, variance = self._variances(params)
-        drawn, times = self.error_law(matrices, variance if residual else 0.0, rng)
+        drawn, times = self._error_law(matrices, variance if residual else 0.0, rng)
         noise = 0.0 if residual else np.sqrt(variance) * rng.normal(size=len(drawn))
         return drawn + times(self._solve(errors - drawn - noise, params))
+
+    def _error_law(self, matrices: list[Array], scale: float, rng: np.random.Generator) -> Errors:
+        variances = replace(self.variances, matrices=matrices, scale=scale)
+        return self.correlation.errors(self.table, variances, rng)
 
     def _error_given_other_visits(
         self, errors: Array, params: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """With P a subject's inverse covariance: mean e - (P e) / P_ii, variance 1 / P_ii."""
-        times = self.error_law(*self._variances(params), rng)[1]
+        times = self._error_law(*self._variances(params), rng)[1]
         subject, slot, width = self._subject, self._slot, self._slot.max() + 1
         covariances = np.tile(np.eye(width), (subject.max() + 1, 1, 1))
         covariances[subject, slot] = np.column_stack(

@@ -27,6 +27,14 @@ _DATEUTIL_FILE = re.compile(r"tzfile\('(?:.*zoneinfo/)?(.*?)'\)")
 
 
 @dataclass(frozen=True)
+class Tagged:
+    """The fields of one of the package's own objects. `records` knows what each tag stands for."""
+
+    tag: str
+    fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class Kind:
     """How the values of one type are taken apart, and put together again."""
 
@@ -87,6 +95,7 @@ def _objects(items: list[Any], shape: tuple[int, ...] | None = None) -> Array:
 
 # A subclass comes before its parent.
 KINDS: dict[str, Kind] = {
+    "record": Kind(Tagged, lambda record: [record.tag, record.fields], Tagged),
     "tuple": Kind(tuple, list, lambda *items: items),
     "dict": Kind(dict, lambda d: [list(pair) for pair in d.items()], lambda *pairs: dict(pairs)),
     "set": Kind(set | frozenset, lambda s: sorted(s, key=repr), lambda *items: set(items)),

@@ -22,7 +22,7 @@ from missreg._formula.expression import Expression
 from missreg._formula.namespace import patsy_name
 from missreg._formula.parsing import VALUE
 from missreg._formula.view import View
-from missreg._io import storage
+from missreg._io.plain_data import encode
 
 _SURVEY = ("observed", "gaps", "labelled", "width", "values", "order")
 _SHORT = 30  # a longer list of values is taken for data, not for a part of the model
@@ -184,7 +184,7 @@ def _describe(value: Any) -> dict[str, Any]:
         if found is value and module != "__main__":
             return {"module": module, "attribute": name}
     with suppress(MissregError):
-        storage.encode(value, [])
+        encode(value, [])
         return {"value": value}
     return {}
 

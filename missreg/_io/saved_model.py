@@ -1,114 +1,97 @@
-"""A model's parsed formulas and its conditionals, as plain data."""
+"""A resolved model as plain data, and back. No rule of inference or of parsing runs on the way."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from missreg._conditionals.registry import Family
+from missreg._design.model_frame import ModelFrame
 from missreg._design.sources import Sources
 from missreg._formula.expression import Expression
-from missreg._formula.parsing import Factor, Parser, Term
-from missreg._formula.resolved import FixedContrast, with_fixed_coding
+from missreg._formula.parsing import Factor
+from missreg._formula.resolved import with_fixed_coding
 from missreg._formula.scope import Scope
-from missreg._io.format1.parsing import Format1Parser
-from missreg._spec.model import ConditionalSpec, ModelSpec, Role
-from missreg._spec.variables import Summaries, Variable
+from missreg._io import records, saved_data
+from missreg._io.anonymous import without_labels
+from missreg._model.resolved import ResolvedModel
+from missreg._spec.variables import Summaries
 
 
-class RememberingParser(Parser):
-    """Parses each text once, and can be given the results of an earlier parser."""
+def describe_model(kind: str, formula: str, model: ResolvedModel, rows: bool) -> dict[str, Any]:
+    """`kind` names its constructor. Without `rows`, nothing is kept of any row or subject."""
+    design, statement = model.prepare().design, model.statement
+    special: records.Special = {
+        Expression: _expression_fields,
+        Factor: partial(_factor_fields, model.data.summaries),
+    }
+    resolved = {"recipe": model.recipe, "statement": statement, "spec": model.spec}
+    state = {
+        "kind": kind,
+        "formula": formula,
+        "response": model.response_name,
+        "coefficients": model.coefficient_names,
+        **records.flatten(resolved, special),
+        "weighting": model.weighting,
+        "standardisers": dict(design.space.standardisers),
+        "predictors": design.predictors,
+        "names": saved_data.describe_names(model.names),
+        "data": saved_data.describe_data(model.data),
+    }
+    if rows:
+        return state
+    needed = {f.expression for f in (*statement.term_factors, *statement.written_factors)}
+    needed.update(variable.expression for variable in model.spec.variables)
+    state = saved_data.without_rows(state, needed, statement.keys)
+    return state | {"data": without_labels(state["data"], _identifiers(model))}
 
-    def __init__(self, scope: Scope, frozen: Format1Parser | None = None) -> None:
-        super().__init__(scope)
-        self._frozen = frozen
-        self.parsed_sides: dict[str, tuple[list[Term], list[Term]]] = {}
-        self.parsed_variables: dict[str, Factor] = {}
 
-    def sides(self, text: str) -> tuple[list[Term], list[Term]]:
-        if not isinstance(text, str):
-            return super().sides(text)
-        if text not in self.parsed_sides:
-            parse = super().sides if self._frozen is None else self._frozen.sides
-            self.parsed_sides[text] = parse(text)
-        return self.parsed_sides[text]
+def restore_model(state: Mapping[str, Any], names: Mapping[str, Any]) -> ResolvedModel:
+    """`names` are the loader's variables, which supply what could not be saved."""
+    data = saved_data.restore_data(state["data"])
+    scope = Scope([], saved_data.SavedNames(state["names"], names))
+    expressions: dict[tuple[str, str], Expression] = {}
 
-    def variable(self, text: str) -> Factor:
-        if text not in self.parsed_variables:
-            parse = super().variable if self._frozen is None else self._frozen.variable
-            self.parsed_variables[text] = parse(text)
-        return self.parsed_variables[text]
+    def expression(code: str, label: str, columns: tuple[str, ...], names: list[str]) -> Expression:
+        if (code, label) not in expressions:
+            objects = {name: scope.lookup(name) for name in names}
+            learnt, view = data.states.get(code, []), data.views.get(code)
+            expressions[code, label] = Expression(code, label, columns, objects, learnt, view)
+        return expressions[code, label]
+
+    recipe, statement, spec = (
+        records.build(state[part], {Expression: expression})
+        for part in ("recipe", "statement", "spec")
+    )
+    frame = ModelFrame(spec, data, state["standardisers"])
+    return ResolvedModel(
+        recipe, statement, frame, state["weighting"], scope.used, predictors=state["predictors"]
+    )
 
 
-def describe_model(
-    parser: RememberingParser, spec: ModelSpec, summaries: Summaries
-) -> dict[str, Any]:
-    def expression(own: Expression) -> list[Any]:
-        return [own.code, own.label, own.columns, list(own.names)]
-
-    def factor(own: Factor) -> list[Any]:
-        if own.contrast is not None or own.levels is not None:
-            sources = Sources([], [(own,)], summaries)
-            own = with_fixed_coding(own, sources.shape)
-        contrast = None if own.contrast is None else [own.contrast.full, own.contrast.reduced]
-        return [own.name, expression(own.expression), own.wrapped, contrast, own.levels]
-
-    def terms(own: Sequence[Term]) -> list[Any]:
-        return [[factor(each) for each in term] for term in own]
-
-    def variables(own: Sequence[Variable]) -> list[Any]:
-        return [[expression(v.expression), v.levels, v.gaps, v.origin] for v in own]
-
+def _expression_fields(expression: Expression) -> dict[str, Any]:
+    """The objects behind its names, and what it has learnt, are saved once for the whole model."""
     return {
-        "sides": [[text, *map(terms, sides)] for text, sides in parser.parsed_sides.items()],
-        "variables": [[text, factor(own)] for text, own in parser.parsed_variables.items()],
-        "links": [
-            [
-                variables(s.variables),
-                terms(s.terms),
-                s.role,
-                variables(s.strata),
-                s.family.name,
-                dict(s.family.options),
-                dict(s.columns),
-            ]
-            for s in spec.conditionals
-        ],
+        "code": expression.code,
+        "label": expression.label,
+        "columns": expression.columns,
+        "names": list(expression.names),
     }
 
 
-def restore_model(state: dict[str, Any], parser: RememberingParser) -> ModelSpec:
-    """Give the parser its earlier results, and return the conditionals."""
-    restored: dict[tuple[str, str], Expression] = {}
+def _factor_fields(summaries: Summaries, factor: Factor) -> dict[str, Any]:
+    if factor.contrast is not None or factor.levels is not None:
+        factor = with_fixed_coding(factor, Sources([], [(factor,)], summaries).shape)
+    return records.saved_fields(factor)
 
-    def expression(code: str, label: str, columns: tuple[str, ...], names: list[str]) -> Expression:
-        objects = {name: parser.scope.lookup(name) for name in names}
-        return restored.setdefault((code, label), Expression(code, label, columns, objects))
 
-    def factor(name: str, own: list[Any], wrapped: bool, contrast: Any, levels: Any) -> Factor:
-        fixed = None if contrast is None else FixedContrast(*contrast)
-        return Factor(name, expression(*own), wrapped, fixed, levels)
-
-    def terms(own: list[Any]) -> list[Term]:
-        return [tuple(factor(*each) for each in term) for term in own]
-
-    def variables(own: list[Any]) -> list[Variable]:
-        return [Variable(expression(*first), *rest) for first, *rest in own]
-
-    for text, left, right in state["sides"]:
-        parser.parsed_sides[text] = (terms(left), terms(right))
-    for text, own in state["variables"]:
-        parser.parsed_variables[text] = factor(*own)
-    return ModelSpec.of(
-        [
-            ConditionalSpec(
-                variables(own),
-                terms(used),
-                Role(role),
-                Family(name, options),
-                variables(strata),
-                columns,
-            )
-            for own, used, role, strata, name, options, columns in state["links"]
-        ]
-    )
+def _identifiers(model: ResolvedModel) -> set[str]:
+    """The grouping columns, less any whose levels are those of a term too."""
+    correlation = model.statement.correlation
+    groupings = [] if correlation is None else correlation.groupings
+    columns = {name for names in groupings for name in names}
+    for factor in model.statement.term_factors:
+        name = factor.expression.columns[0]
+        if factor.expression.bare and (factor.wrapped or model.data.column_summary(name).labelled):
+            columns.discard(name)
+    return columns

@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -24,10 +24,17 @@ FORMAT = 2
 Target = str | os.PathLike[str] | IO[bytes]
 
 
-def write(state: dict[str, Any], target: Target) -> None:
+class Contents(NamedTuple):
+    """What a file holds, as plain data."""
+
+    state: dict[str, Any]
+    format: int = FORMAT
+
+
+def write(contents: Contents, target: Target) -> None:
     """Write the state, after making sure that it can be read back."""
     arrays: list[Array] = []
-    document = json.dumps(encode(state, arrays))
+    document = json.dumps(encode(contents.state, arrays))
     try:
         decode(document, arrays.__getitem__)
     except Exception as error:
@@ -35,7 +42,7 @@ def write(state: dict[str, Any], target: Target) -> None:
             f"The fit cannot be saved, since it would not load again ({error}). Use numbers, text "
             "or dates for labels and for the index."
         ) from error
-    header = json.dumps({"format": FORMAT, "missreg": VERSION})
+    header = json.dumps({"format": contents.format, "missreg": VERSION})
     with _opened(target) as file, zipfile.ZipFile(file, "w") as archive:
         # A bare ZipInfo has a fixed date, so that equal fits give equal bytes.
         archive.writestr(zipfile.ZipInfo("format.json"), header)
@@ -71,7 +78,7 @@ def _opened(target: Target) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def read(source: Target) -> dict[str, Any]:
+def read(source: Target) -> Contents:
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
             return read(file)
@@ -87,7 +94,7 @@ def read(source: Target) -> dict[str, Any]:
             def array(number: int) -> Array:
                 return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
 
-            return decode(archive.read("state.json"), array)
+            return Contents(decode(archive.read("state.json"), array), header["format"])
     except MissregError:
         raise
     except Exception as error:

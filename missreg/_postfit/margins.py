@@ -17,7 +17,17 @@ from missreg._conditionals.single_index import SingleIndex
 from missreg._data.table import Table
 from missreg._design.design import Design, Regression
 from missreg._estep.row_posterior import RowPosterior
+from missreg._fitting.fit import Fit
 from missreg._types import Array
+
+
+def marginal_effects(fit: Fit, dummy: bool) -> tuple[Array, Array]:
+    """The average marginal effects and their covariance; NaN without a finite coefficient."""
+    effects, gradient = average_effects(fit.design, fit.posterior(), dummy)
+    effects, gradient = fit.estimability.widen(effects), fit.estimability.widen(gradient.T).T
+    undetermined = fit.estimability.coefficient_limits() != 0
+    effects[undetermined] = gradient[undetermined] = np.nan
+    return effects, gradient @ fit.covariance @ gradient.T
 
 
 def average_effects(design: Design, posterior: RowPosterior, dummy: bool) -> tuple[Array, Array]:

@@ -10,10 +10,29 @@ import numpy as np
 from scipy import linalg, optimize
 
 from missreg._design.estimability import Estimability
+from missreg._errors import MissregError
+from missreg._fitting.fit import Fit
 from missreg._linalg import matrix_root
 from missreg._types import Array
 
 Objective = Callable[[Array], tuple[float, Array]]  # the log-likelihood and its gradient
+
+
+def profile_distances(fit: Fit, deviances: Array) -> Array:
+    """How far below and above its estimate each reported coefficient's limits lie. (k, 2).
+
+    REML with incomplete covariates takes the limits of its ML fit.
+    """
+    if fit.reml and not fit.design.spec.covariates:
+        raise MissregError("A profile of a coefficient needs the ML fit. Use fit(reml=False).")
+    reported, optimum = fit.optimum(), fit.optimum().likelihood
+    kept, combinations = fit.design.spec.regression.reported, optimum.combinations
+    start = optimum.problem, optimum.params, optimum.louis
+    if fit.estimability.is_separated:
+        padded = np.pad(deviances, (kept.start, 0), constant_values=1.0)
+        return separated_profile_limits(*start, combinations, padded, fit.estimability)[kept]
+    limits = profile_limits(*start, combinations[kept], deviances)
+    return limits + (combinations[kept] @ (optimum.params - reported.params))[:, None]
 
 
 def profile_limits(

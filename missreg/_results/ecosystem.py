@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from missreg._results.results import Results
+from missreg._results.results import RegressionResults
 
 
-def _for_stargazer(results: Results) -> dict[str, Any]:
+def _for_stargazer(results: RegressionResults) -> dict[str, Any]:
     limits = results.conf_int()
     return {
         "dependent_variable": results.model.endog_names,
@@ -35,6 +35,6 @@ def register() -> None:
     try:
         from stargazer.translators import register_class
 
-        register_class(Results, _for_stargazer)
+        register_class(RegressionResults, _for_stargazer)
     except ImportError:
         pass

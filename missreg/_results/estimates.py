@@ -14,8 +14,8 @@ from statsmodels.stats.multitest import multipletests
 
 from missreg._design.estimability import TOLERANCE, Estimability
 from missreg._errors import MissregError, listing, nearest, warn
+from missreg._fitting.freedom import Freedom, variances
 from missreg._formula.coding import parse_hypothesis
-from missreg._results.freedom import Freedom, variances
 from missreg._types import Array
 
 

@@ -11,6 +11,9 @@ from missreg._results.tables import Report
 
 
 class Keepable:
+    # A loaded fit is saved again as it came, so that no function of its formula need be at hand.
+    _loaded: storage.Contents | None = None
+
     def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Report:
         raise NotImplementedError
 
@@ -23,7 +26,10 @@ class Keepable:
         remove_data : bool
             Leave out the fitted rows. The fit can still summarise, test and predict new rows.
         """
-        storage.write(self._state(not remove_data), fname)
+        contents = self._loaded
+        if contents is None or remove_data:
+            contents = storage.Contents(self._state(not remove_data))
+        storage.write(contents, fname)
 
     def _state(self, rows: bool) -> dict[str, Any]:
         raise NotImplementedError

@@ -4,14 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from missreg._data.table import Table
 from missreg._errors import MissregError, silenced, warn
+from missreg._fitting.driver import FitOptions
+from missreg._fitting.fit import Fit
 from missreg._formula.coding import parse_hypothesis
+from missreg._imputation import fit_checks
+from missreg._imputation.fitted_tables import naive_tables, rows_to_impute, to_frame
+from missreg._imputation.from_fit import (
+    Imputations,
+    analysis_of,
+    conditional_means,
+    find_variable,
+    zero_shift,
+)
+from missreg._model.resolved import ResolvedModel
+from missreg._postfit import by_unit
 from missreg._results.estimates import Estimates, quantile
 from missreg._results.pooling import pool
 from missreg._types import Array
@@ -86,16 +100,26 @@ class Sensitivity:
 class MissingDataMethods(Estimates):
     """Methods of every regression's results."""
 
-    _engine: Any
     converged: bool
-    cov_type: str
+
+    @cached_property
+    def _fit(self) -> Fit:
+        raise NotImplementedError
+
+    def _refit(self, resolved: ResolvedModel, options: FitOptions) -> Self:
+        """Results of the same kind, for another model."""
+        raise NotImplementedError
+
+    @cached_property
+    def _imputations(self) -> Imputations:
+        return Imputations(self._fit)
 
     def impute(
         self,
         m: int = 20,
         *,
         seed: Seed = None,
-        method: str = "asymptotic",
+        method: Literal["asymptotic", "bootstrap", "gibbs"] = "asymptotic",
         pmm: bool | None = None,
         donors: int = 5,
     ) -> list[Any]:
@@ -123,8 +147,9 @@ class MissingDataMethods(Estimates):
             Copies of the data with the model's gaps filled. An integer column gets rounded values.
         """
         self._require_converged("Imputation")
-        tables = self._engine.completions(m, method, seed, pmm, donors)
-        return [self._engine.to_frame(table) for table in tables]
+        tables = self._imputations.completions(m, method, seed, pmm, donors)
+        rows = rows_to_impute(self._fit)
+        return [to_frame(self._fit, rows, table) for table in tables]
 
     def impute_mean(self) -> pd.DataFrame:
         """The modelled variables, with each gap's conditional mean or category probabilities.
@@ -135,10 +160,10 @@ class MissingDataMethods(Estimates):
         Returns
         -------
         pandas.DataFrame
-            A column for each real, on its modelled scale, and one for each level of a categorical.
+            A column for each continuous variable, on its modelled scale, and for each level.
         """
         self._require_converged("Imputation")
-        return self._engine.conditional_means()
+        return conditional_means(self._fit)
 
     def compare_methods(self, *, m: int = 20, seed: Seed = 0) -> pd.DataFrame:
         """These estimates beside those of listwise deletion, single filling and imputation.
@@ -154,11 +179,15 @@ class MissingDataMethods(Estimates):
             A row for each coefficient, and ``estimate`` and ``std_err`` under each method.
         """
         self._require_converged("A comparison")
-        ways = {name: [table] for name, table in self._engine.naive_tables().items()}
+        ways = {name: [table] for name, table in naive_tables(self._fit).items()}
         found = {"maximum likelihood": pd.DataFrame({"estimate": self.params, "std_err": self.bse})}
         for name, tables in (
             ways
-            | {"multiple imputation": self._engine.completions(m, "asymptotic", seed, pmm=False)}
+            | {
+                "multiple imputation": self._imputations.completions(
+                    m, "asymptotic", seed, pmm=False
+                )
+            }
         ).items():
             try:
                 fits = [self._analyse(table) for table in tables]
@@ -170,15 +199,16 @@ class MissingDataMethods(Estimates):
         return pd.concat(found, axis=1)
 
     def check_covariates(self) -> pd.DataFrame:
-        """Check each covariate's link, and warn of a poor one that has a tenth or more missing.
+        """Check each covariate's model, and warn of a poor one that has a tenth or more missing.
 
         Returns
         -------
         pandas.DataFrame
-            The share missing; for a real, its residuals' skewness, excess kurtosis and Jarque-Bera
-            p-value; for a categorical, a p-value for calibration; and advice where it is needed.
+            The share missing; for a continuous one, its residuals' skewness, excess kurtosis and
+            Jarque-Bera p-value; for a categorical, a p-value for calibration; and advice where it
+            is needed.
         """
-        return self._engine.link_checks()[0]
+        return fit_checks.check_covariates(self._fit)
 
     def get_influence(self) -> Influence:
         """How much each row moves the coefficients, by one Newton step from the fit.
@@ -188,7 +218,7 @@ class MissingDataMethods(Estimates):
         Influence
         """
         self._require_converged("Influence")
-        return Influence(*self._influence_measures(self._engine.influence()))
+        return Influence(*self._influence_measures(by_unit.influence(self._fit)))
 
     def sensitivity(
         self,
@@ -212,8 +242,8 @@ class MissingDataMethods(Estimates):
         column : str
             The variable whose gaps are shifted.
         deltas : sequence of float
-            Added to a real, on its modelled scale; to a category's log-odds; or to the linear
-            predictor of a response that is not normal.
+            Added to a continuous variable, on its modelled scale; to a category's log-odds; or to
+            the linear predictor of a response that is not normal.
         where : dict, optional
             Shift only the rows with these values, such as ``{"arm": "treated"}``.
         level : optional
@@ -230,10 +260,8 @@ class MissingDataMethods(Estimates):
         Sensitivity
         """
         self._require_converged("A sensitivity analysis")
-        shift, asked = (
-            self._engine.shift(column, level, where),
-            np.unique(np.asarray(deltas, dtype=float)),
-        )
+        shift = zero_shift(self._fit, column, level, where)
+        asked = np.unique(np.asarray(deltas, dtype=float))
         if not len(asked) or not np.isfinite(asked).all():
             raise MissregError("deltas must be one or more finite numbers.")
         names = list(self._names)
@@ -246,7 +274,7 @@ class MissingDataMethods(Estimates):
         if not isinstance(seed, int | np.integer):  # the deltas must share their random numbers
             seed = int(np.random.default_rng(seed).integers(2**63))
         for delta in grid:
-            tables = self._engine.completions(
+            tables = self._imputations.completions(
                 m, "asymptotic", seed, pmm=False, shift=replace(shift, delta=delta)
             )
             parts[delta] = pool(map(self._analyse, tables))._contrast_table(
@@ -258,12 +286,15 @@ class MissingDataMethods(Estimates):
         )
         tips = pd.Series([_tipping_point(table.loc[name], alpha) for name in names], names)
         return Sensitivity(
-            table[table.index.isin(asked, "delta")], tips, self._engine.variable(column).name, alpha
+            table[table.index.isin(asked, "delta")],
+            tips,
+            find_variable(self._fit, column).name,
+            alpha,
         )
 
-    def _analyse(self, table: Table) -> Any:
+    def _analyse(self, table: Table) -> Self:
         with silenced():  # the fit has given its warnings already
-            fit = self._engine.analyse(table, self.cov_type)
+            fit = self._refit(*analysis_of(self._fit, table))
         if not fit.converged or not fit.params.index.equals(self._names):
             raise MissregError("Its fit does not converge, or has lost a level.")
         return fit

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -11,23 +12,23 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from missreg._errors import MissregError, listing
-from missreg._results.freedom import Satterthwaite
-from missreg._results.record import Record
-from missreg._results.results import OLSResults, Results
+from missreg._naming import own_methods
+from missreg._postfit import fitted_values, parameter_tables
+from missreg._postfit.marginal_means import mean_rows
+from missreg._reporting.record import MixedRecord
+from missreg._results.linear import LinearResults, OLSResults
 from missreg._results.summary import Fact
 from missreg._results.tables import TextTable, number
 from missreg._types import Array
 
 
-class GroupedResults(Results):
+class MixedResults(LinearResults):
     """What the two models share."""
 
-    _engine: Any
-
-    def __init__(self, model: Any, record: Record, engine: Any) -> None:
-        super().__init__(model, record, engine)
-        engine.values = self._values = record.values
-        self.reml: bool = record.values["reml"]
+    @property
+    def reml(self) -> bool:
+        """Whether the criterion is the restricted likelihood."""
+        return self._mixed.reml
 
     @property
     def fe_params(self) -> pd.Series:
@@ -42,13 +43,12 @@ class GroupedResults(Results):
     @property
     def df_satterthwaite(self) -> pd.Series:
         """Each coefficient's degrees of freedom, less what any missing covariates take."""
-        rule = Satterthwaite(**self._values["satterthwaite"])
-        return self._series(rule.each(np.eye(len(self._params))))
+        return self._series(self._mixed.satterthwaite.each(np.eye(len(self._params))))
 
     @property
     def variance_components(self) -> pd.DataFrame:
         """Each variance and covariance, with its standard error."""
-        return self._values["components"].copy()
+        return self._mixed.variances.components.copy()
 
     def lsmeans(
         self, by: str | Sequence[str], *, at: Mapping[str, Any] | None = None, alpha: float = 0.05
@@ -74,7 +74,7 @@ class GroupedResults(Results):
         """
         if not (names := _names(by)):
             raise MissregError("lsmeans needs at least one column.")
-        index, rows = self._engine.mean_rows(names, at or {})
+        index, rows = self._mean_rows(names, at)
         return self._contrast_table(index, rows, alpha).drop(columns=["statistic", "pvalue"])
 
     def lsmeans_contrasts(
@@ -104,7 +104,7 @@ class GroupedResults(Results):
         pandas.DataFrame
             The columns of `lsmeans`, with ``statistic`` and ``pvalue``.
         """
-        index, rows = self._engine.mean_rows([*_names(by), factor], at or {})
+        index, rows = self._mean_rows([*_names(by), factor], at)
         levels = index.get_level_values(-1).unique().tolist()
         pairs = list(combinations(range(len(levels)), 2))
         if reference is not None:
@@ -124,33 +124,28 @@ class GroupedResults(Results):
         differences = np.array([rows[s + j] - rows[s + i] for s in starts for i, j in pairs])
         return self._contrast_table(index, differences, alpha)
 
-    def _state(self, rows: bool) -> dict[str, Any]:
-        state = super()._state(rows)
-        if rows:
-            return state
-        record, kept = state["record"], state["model"]["data"]["notes"]
-        removed = [note for note in self.model._data.notes if note not in kept]
-        anonymous = {
-            "frames": {name: record["frames"][name] for name in self._frames_to_save()},
-            "notes": [note for note in record["notes"] if note not in removed],
-        }
-        return state | {"record": record | anonymous}
+    @property
+    def _mixed(self) -> MixedRecord:
+        assert self._record.mixed is not None
+        return self._record.mixed
+
+    def _mean_rows(self, by: list[str], at: Mapping[str, Any] | None) -> tuple[pd.Index, Array]:
+        return mean_rows(self._fit.design, by, at or {}, self._mixed.covariate_means)
 
     def _may_nest(self, other: Any) -> bool:
         return type(other) in (type(self), OLSResults)
 
     def _model_facts(self) -> list[Fact]:
-        method = self._values["method"]
-        by = f" by {method.upper()}" if method != "newton" else " by EM" * self._values["chained"]
-        return [("Method", ("REML" if self.reml else "ML") + by)]
+        criterion = "REML" if self.reml else "ML"
+        if self.method != "newton":
+            return [("Method", f"{criterion} by {self.method.upper()}")]
+        return [("Method", f"{criterion} by EM" if self._mixed.has_covariate_model else criterion)]
 
     def _extra_columns(self) -> dict[str, list[str]]:
         columns = super()._extra_columns()
-        return {
-            name: cells
-            for name, cells in columns.items()
-            if name != "FMI" or self._values["chained"]
-        }
+        if not self._mixed.has_covariate_model:
+            del columns["FMI"]
+        return columns
 
     def _component_table(self, rows: pd.DataFrame) -> TextTable:
         cells = [
@@ -164,87 +159,106 @@ class GroupedResults(Results):
         return TextTable([["Variance component", "estimate", "std err"], *cells], "lrr")
 
 
-class MixedLMResults(GroupedResults):
+@own_methods
+class MixedLMResults(MixedResults):
     """A fitted linear mixed model."""
+
+    _kind = "mixedlm"
+    _title = "Linear Mixed Model"
 
     @property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects. With several factors, the labels name them."""
-        factors = self._values["factors"]
-        prefix = len(factors) > 1
+        variances = self._mixed.variances
         names = [
-            f"{name}: " * prefix + effect for name, effects, _ in factors for effect in effects
+            effect if len(variances.factors) == 1 else f"{factor.name}: {effect}"
+            for factor in variances.factors
+            for effect in factor.effects
         ]
-        return pd.DataFrame(block_diag(*self._values["matrices"]), names, names)
+        return pd.DataFrame(block_diag(*variances.matrices), names, names)
 
     @property
     def random_effects(self) -> dict[Any, pd.Series]:
         """Each group's predicted effects. With several factors, the keys are (factor, group)."""
-        return {key: pd.Series(row[: len(names)], names) for key, names, row in self._levels()}
+        return {key: pd.Series(row[: len(names)], names) for key, names, row in self._groups()}
 
     @property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """Their conditional covariances, with the same keys."""
         return {
             key: pd.DataFrame(row[len(names) :].reshape(len(names), -1), names, names)
-            for key, names, row in self._levels()
+            for key, names, row in self._groups()
         }
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fixed part plus the predicted effects, which `predict` leaves out."""
-        return self._engine.response() - self.resid
+        return fitted_values.observed_response(self._fit) - self.resid
 
     @property
     def resid(self) -> pd.Series:
         """The response minus `fittedvalues`."""
-        return self._engine.residuals()
+        return self._predicted[1].copy()
 
-    def _state(self, rows: bool) -> dict[str, Any]:
-        if rows and self.model._saved is None:
-            self._levels()  # so that the effects are among the saved frames
-        return super()._state(rows)
+    @cached_property
+    def _predicted(self) -> tuple[list[pd.DataFrame], pd.Series]:
+        return parameter_tables.random_effects(self._fit)
 
-    def _levels(self) -> list[tuple[Any, pd.Index, Array]]:
-        factors, found = self._values["factors"], []
-        for i, (name, effects, _) in enumerate(factors):
-            frame, names = self._frame(f"effects {i}"), pd.Index(effects)
-            keys = frame.index if len(factors) == 1 else [(name, level) for level in frame.index]
-            found += [
-                (key, names, row) for key, row in zip(keys, frame.to_numpy(copy=True), strict=True)
-            ]
-        return found
+    def _effect_frames(self) -> dict[str, pd.DataFrame]:
+        """One for each factor. A loaded fit has them already."""
+        names = [f"effects {i}" for i in range(len(self._mixed.variances.factors))]
+        if names[0] not in self._frames:
+            self._frames.update(zip(names, self._predicted[0], strict=True))
+        return {name: self._frames[name] for name in names}
+
+    def _frames_to_save(self, rows: bool) -> dict[str, pd.DataFrame]:
+        return super()._frames_to_save(rows) | (self._effect_frames() if rows else {})
+
+    def _groups(self) -> Iterator[tuple[Any, pd.Index, Array]]:
+        """Each group's key, its effects' names, and its row of their means and covariances."""
+        factors = self._mixed.variances.factors
+        for factor, frame in zip(factors, self._effect_frames().values(), strict=True):
+            names = pd.Index(factor.effects)
+            for level, row in zip(frame.index, frame.to_numpy(copy=True), strict=True):
+                yield level if len(factors) == 1 else (factor.name, level), names, row
 
     def _fit_facts(self) -> list[Fact]:
-        return [(f"Groups, {name}", f"{count:,}") for name, _, count in self._values["factors"]]
+        return [(f"Groups, {f.name}", f"{f.count:,}") for f in self._mixed.variances.factors]
 
     def _extra_tables(self) -> list[TextTable]:
-        return [self._component_table(self._values["components"])]
+        return [self._component_table(self.variance_components)]
 
 
-class MMRMResults(GroupedResults):
+@own_methods
+class MMRMResults(MixedResults):
     """A fitted repeated-measures model."""
+
+    _kind = "mmrm"
+    _title = "Mixed Model for Repeated Measures"
 
     @property
     def cov_resid(self) -> pd.DataFrame:
         """The covariance of the visits. With `group`, the groups' matrices are stacked."""
-        visits, groups = self._values["visits"], self._values["groups"]
+        variances = self._mixed.variances
+        visits, groups = variances.visits, variances.groups
         index = visits if groups is None else pd.MultiIndex.from_product([groups, visits])
-        return pd.DataFrame(np.vstack(self._values["matrices"]), index, visits)
+        return pd.DataFrame(np.vstack(variances.matrices), index, visits)
 
     def _model_facts(self) -> list[Fact]:
-        by_group = ", by group" * (self._values["groups"] is not None)
-        return [*super()._model_facts(), ("Covariance", self._values["cov_struct"] + by_group)]
+        variances = self._mixed.variances
+        by_group = "" if variances.groups is None else ", by group"
+        return [*super()._model_facts(), ("Covariance", variances.structure + by_group)]
 
     def _fit_facts(self) -> list[Fact]:
-        subjects, visits = self._values["subjects"], len(self._values["visits"])
-        missed = f"{subjects * visits - self.nobs:,.0f} of {subjects * visits:,}"
-        return [("Subjects", f"{subjects:,}"), ("Missed visits", missed)]
+        variances = self._mixed.variances
+        due = variances.subjects * len(variances.visits)
+        missed = f"{due - self.nobs:,.0f} of {due:,}"
+        return [("Subjects", f"{variances.subjects:,}"), ("Missed visits", missed)]
 
     def _extra_tables(self) -> list[TextTable]:
-        table = self._values["components"]
-        variances = table.index.get_level_values(1).str.startswith("var(")
-        return [self._component_table(table[variances | table.estimate.isna()])]
+        table = self.variance_components
+        is_variance = table.index.get_level_values(1).str.startswith("var(")
+        return [self._component_table(table[is_variance | table.estimate.isna()])]
 
 
 def _names(by: str | Sequence[str]) -> list[str]:

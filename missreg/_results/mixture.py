@@ -97,10 +97,8 @@ class MixtureResults(PlainResults):
                 np.column_stack([table.columns[n].values for n in names]),
                 table.index,
             )
-        design, response = (
-            self._model._design,
-            self._model._statement.formula.response.expression,
-        )
+        design = self._model._resolved.prepare().design
+        response = design.spec.regression.variable.expression
         table = design.data.read_new(Source(exog), [*covariate_expressions(design), response])
         return (
             design.regression.coding.matrix(table),

@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from missreg._errors import require_choice
+from missreg._naming import own_methods
+from missreg._postfit import fitted_values
+from missreg._postfit.margins import marginal_effects
+from missreg._postfit.prediction import Moments
 from missreg._results.estimates import Estimates
 from missreg._results.prediction import MeanPrediction
-from missreg._results.results import Results
+from missreg._results.results import RegressionResults
 from missreg._results.summary import Fact, coefficient_table, facts_table
 from missreg._results.tables import Report, number
 from missreg._types import Array
 
+Which = Literal["mean", "linear"]
 
-class OutcomeResults(Results):
+
+class OutcomeResults(RegressionResults):
     """What GLMs and censored regressions share."""
 
-    _engine: Any
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected response of each fitted row, given its observed covariates."""
+        return self._fitted.copy()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`; NaN where the response is missing or censored."""
+        return fitted_values.observed_response(self._fit) - self._fitted
 
     def predict(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: Which = "mean"
     ) -> pd.Series:
         """The expected response, given the covariates that each row has.
 
@@ -43,7 +58,7 @@ class OutcomeResults(Results):
         return pd.Series(moments.mean[0], index)
 
     def get_prediction(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: Which = "mean"
     ) -> MeanPrediction:
         """Predictions with standard errors, and intervals formed on the link's scale.
 
@@ -56,21 +71,35 @@ class OutcomeResults(Results):
         -------
         MeanPrediction
         """
-        link = self._record.values["link"] if which == "mean" else "identity"
+        link = self._record.link if which == "mean" else "identity"
         moments, index = self._moments(exog, True, offset, exposure, which)
         return MeanPrediction(moments, index, self._row_df(exog), link)
 
-    def _moments(self, exog: Any, errors: bool, offset: Any, exposure: Any, which: str) -> Any:
+    @cached_property
+    def _fitted(self) -> pd.Series:
+        return self.predict()
+
+    def _moments(
+        self, exog: Any, errors: bool, offset: Any, exposure: Any, which: Which
+    ) -> tuple[Moments, pd.Index]:
         require_choice("which", which, ["mean", "linear"])
         supplied = {"offset": offset, "exposure": exposure}
-        return self._engine.predict_outcome(exog, errors, which == "linear", supplied)
+        return fitted_values.predict(self._fit, exog, errors, which == "linear", supplied)
 
 
+@own_methods
 class GLMResults(OutcomeResults):
     """A fitted generalised linear model."""
 
+    _kind = "glm"
+    _title = "Generalised Linear Model with Missing Data"
+
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
+        self,
+        at: Literal["overall"] = "overall",
+        method: Literal["dydx"] = "dydx",
+        *,
+        dummy: bool = False,
     ) -> Margins:
         """Average marginal effects of the design's columns, as in statsmodels.
 
@@ -89,35 +118,39 @@ class GLMResults(OutcomeResults):
         """
         require_choice("at", at, ["overall"])
         require_choice("method", method, ["dydx"])
-        effects, covariance = self._engine.margins(dummy)
+        effects, covariance = marginal_effects(self._fit, dummy)
         keep = np.flatnonzero(self._names != "Intercept")
         return Margins(
             self.model.endog_names, self._names[keep], effects[keep], covariance[np.ix_(keep, keep)]
         )
 
     def _model_facts(self) -> list[Fact]:
-        values = self._record.values
-        return [("Family", f"{values['family']}, {values['link']} link"), *super()._model_facts()]
+        return [("Family", self._record.family), *super()._model_facts()]
 
     def _fit_facts(self) -> list[Fact]:
         return [("Scale", number(self.scale))]
 
 
+@own_methods
 class CensoredResults(OutcomeResults):
     """A fitted regression for a censored response."""
 
+    _kind = "censored"
+    _title = "Censored Regression with Missing Data"
+
     def _model_facts(self) -> list[Fact]:
-        return [("Distribution", self._record.values["family"]), *super()._model_facts()]
+        return [("Distribution", self._record.family), *super()._model_facts()]
 
     def _fit_facts(self) -> list[Fact]:
         names = ["Uncensored", "Right-censored", "Left-censored", "Interval-censored"]
-        counts = zip(names, self._record.values["counts"], strict=True)
+        counts = zip(names, self._record.censoring or (), strict=True)
         return [
             *((name, f"{n:,}") for name, n in counts if n),
             ("Sigma", number(np.sqrt(self.scale))),
         ]
 
 
+@own_methods
 class Margins(Estimates):
     """Average marginal effects. `margeff` and `margeff_se` are statsmodels' names for them."""
 

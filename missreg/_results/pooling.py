@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from missreg._errors import MissregError, listing
+from missreg._fitting.freedom import variances
 from missreg._results.estimates import Estimates
 from missreg._results.foreign import Analysis, has_converged, terms_of
-from missreg._results.freedom import variances
 from missreg._results.summary import coefficient_table, facts_table
 from missreg._results.tables import Report
 from missreg._types import Array

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from missreg._errors import ConvergenceWarning, MissregError, listing, require_choice, warn
-from missreg._postfit.prediction import Moments
+from missreg._fitting.driver import FitOptions, fit_model
+from missreg._fitting.fit import Fit
+from missreg._fitting.freedom import SmallSample
+from missreg._io.saved_fit import describe_fit
+from missreg._model.resolved import ResolvedModel
+from missreg._postfit import by_unit, fitted_values, parameter_tables
+from missreg._postfit.likelihood_ratio import restricted_fit
+from missreg._postfit.profile import profile_distances
+from missreg._reporting.describing import describe
+from missreg._reporting.record import Record
 from missreg._results.estimates import quantile
-from missreg._results.freedom import RULES, SmallSample
 from missreg._results.keeping import Keepable
 from missreg._results.missing_data import MissingDataMethods
-from missreg._results.prediction import MeanPrediction, Prediction
-from missreg._results.record import Record
 from missreg._results.summary import (
     Fact,
     coefficient_table,
@@ -28,47 +34,57 @@ from missreg._results.summary import (
 from missreg._results.tables import Report, TextTable, number
 from missreg._types import Array
 
-
-class Engine(Protocol):
-    """The numerical side of a fit, for whatever is computed after it."""
-
-    record: Record
-
-    def frame(self, name: str) -> pd.DataFrame: ...
-
-    def predict(self, data: Any, errors: bool) -> tuple[Moments, pd.Index]: ...
-
-    def design_matrix(self, data: Any) -> Array: ...
-
-    def response(self) -> Array: ...
-
-    def llf_obs(self) -> pd.Series: ...
-
-    def profile(self, deviances: Array) -> Array: ...
-
-    def restricted_llf(self, other: Any) -> tuple[float, int]: ...
-
-    def state(self, rows: bool) -> dict[str, Any]: ...
+_METHODS = {
+    "em": "ML by EM",
+    "quadrature": "ML by EM with quadrature",
+    "mcem": "ML by Monte Carlo EM",
+}
+_FRAMES = {
+    "history": parameter_tables.history,
+    "covariate_params": parameter_tables.covariate_params,
+    "nuisance_params": parameter_tables.nuisance_params,
+}
 
 
-class Results(MissingDataMethods, Keepable):
-    """A fitted model. docs/interface.md lists the attributes."""
+class RegressionModel(Protocol):
+    """What the constructor returned."""
 
-    def __init__(self, model: Any, record: Record, engine: Engine) -> None:
-        rule = dict(record.freedom or {})
-        freedom = RULES[rule.pop("rule")](**rule) if rule else None
+    formula: str
+    endog_names: str
+    exog_names: list[str]
+
+    def fit(self, *arguments: Any, **options: Any) -> RegressionResults: ...
+
+
+class RegressionResults(MissingDataMethods, Keepable):
+    """A fitted regression of any kind. docs/interface.md lists the attributes.
+
+    The summary and the Wald tests read only the `Record`. All else is a function of the `Fit`,
+    which a loaded result builds when it is first needed.
+    """
+
+    _kind: ClassVar[str]  # its constructor's name, which a saved fit holds
+    _title: ClassVar[str]
+    _saved_frames: ClassVar[tuple[str, ...]] = ("history", "covariate_params")
+
+    def __init__(
+        self,
+        model: RegressionModel,
+        record: Record,
+        get_fit: Callable[[], Fit],
+        frames: Mapping[str, pd.DataFrame] | None = None,
+    ) -> None:
         super().__init__(
             record.names,
             record.params,
             record.covariance,
             record.df_resid,
-            freedom,
+            record.freedom,
             record.terms,
             record.effects,
-            record.estimable(),
+            record.estimability,
         )
-        self._record, self._engine = record, engine
-        engine.record = record
+        self._record, self._get_fit, self._frames = record, get_fit, dict(frames or {})
         self.model = model
         self.llf = record.llf
         self.nobs = record.nobs
@@ -77,22 +93,34 @@ class Results(MissingDataMethods, Keepable):
         self.converged = record.converged
         self.convergence_rate = record.rate
         self.cov_type = record.cov_type
-        if isinstance(freedom, SmallSample):
-            self.df_resid_inference = freedom.df  # statsmodels' name, by which pool finds it
+        if isinstance(record.freedom, SmallSample):
+            self.df_resid_inference = record.freedom.df  # statsmodels' name, by which pool finds it
+
+    @classmethod
+    def _from_model(
+        cls, model: RegressionModel, resolved: ResolvedModel, options: FitOptions
+    ) -> Self:
+        """Fit a model. Every fresh result is built here."""
+        fit, findings = fit_model(resolved, options)
+        return cls(model, describe(fit, findings), lambda: fit)
+
+    @cached_property
+    def _fit(self) -> Fit:
+        return self._get_fit()
 
     @property
     def scale(self) -> float:
         """The residual variance."""
-        return self._record.values["scale"]
+        return self._record.scale
 
     @property
     def llf_obs(self) -> pd.Series:
         """Each fitted row's share of `llf`, weight included; in a mixed model, each subject's."""
-        return self._engine.llf_obs()
+        return by_unit.log_likelihoods(self._fit, self.llf)
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the parameters of all links. NaN under sampling weights."""
+        """Akaike's criterion, over all the conditionals. NaN under sampling weights."""
         return self._criterion(2.0)
 
     @property
@@ -108,63 +136,22 @@ class Results(MissingDataMethods, Keepable):
     @property
     def method(self) -> str:
         """The algorithm that ran, such as "em", "quadrature" or "mcem"."""
-        return self._record.values["method"]
+        return self._record.method
 
     @property
     def mc_error(self) -> pd.Series:
         """Each coefficient's Monte Carlo error; zero unless `method` is "mcem"."""
-        return self._series(self._record.values.get("mc_error", np.zeros(len(self._params))))
+        return self._series(self._record.mc_error)
 
     @property
     def covariate_params(self) -> pd.DataFrame:
-        """Estimates and standard errors of the other links."""
+        """Estimates and standard errors of the other conditionals."""
         return self._frame("covariate_params").copy()
 
     @property
     def history(self) -> pd.DataFrame:
         """The log-likelihood and the parameters, at the start and after each step."""
         return self._frame("history").copy()
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The expected response of each fitted row, given its observed covariates."""
-        return self._fitted.copy()
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response minus `fittedvalues`; NaN where the response is missing."""
-        return self._engine.response() - self._fitted
-
-    def predict(self, exog: Any = None) -> pd.Series:
-        """The expected response, given the covariates that each row has.
-
-        Parameters
-        ----------
-        exog : data frame or dict, optional
-            New rows, which may have gaps. The default is the fitted rows.
-
-        Returns
-        -------
-        pandas.Series
-            On the index of the rows.
-        """
-        moments, index = self._engine.predict(exog, errors=False)
-        return pd.Series(moments.mean[0], index)
-
-    def get_prediction(self, exog: Any = None) -> MeanPrediction:
-        """Predictions with standard errors and intervals.
-
-        Parameters
-        ----------
-        exog : data frame or dict, optional
-            As for `predict`.
-
-        Returns
-        -------
-        Prediction
-        """
-        moments, index = self._engine.predict(exog, errors=True)
-        return Prediction(moments, index, self._row_df(exog))
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals for the coefficients.
@@ -193,7 +180,7 @@ class Results(MissingDataMethods, Keepable):
             deviances = df * self.nobs / self.df_resid * np.log1p(quantile(alpha, df) ** 2 / df)
         estimability = self._estimability
         ends = np.full((len(self._names), 2), np.nan)
-        distances = self._engine.profile(deviances[estimability.fitted])
+        distances = profile_distances(self._fit, deviances[estimability.fitted])
         ends[estimability.fitted] = self._params[:, None] + distances
         in_empty_cells = estimability.in_empty_cells()
         ends[in_empty_cells] = np.nan
@@ -203,7 +190,7 @@ class Results(MissingDataMethods, Keepable):
             warn(f"{message} Use method='wald', or a bootstrap.", ConvergenceWarning)
         return limits
 
-    def compare_lr_test(self, restricted: Results) -> tuple[float, float, float]:
+    def compare_lr_test(self, restricted: RegressionResults) -> tuple[float, float, float]:
         """Test a smaller formula against this one, by the likelihood ratio.
 
         The smaller formula is refitted under this fit's covariate model, so that both
@@ -211,7 +198,7 @@ class Results(MissingDataMethods, Keepable):
 
         Parameters
         ----------
-        restricted : Results
+        restricted : RegressionResults
             A fit of a nested formula to the same data.
 
         Returns
@@ -221,7 +208,7 @@ class Results(MissingDataMethods, Keepable):
         if not self._may_nest(restricted):
             raise MissregError("compare_lr_test needs another missreg fit of the same kind.")
         self._require_likelihood("A likelihood-ratio test")
-        llf, df = self._engine.restricted_llf(restricted._engine)
+        llf, df = restricted_fit(self._fit, restricted._fit)
         if self.method == "mcem":
             warn("Both likelihoods have Monte Carlo error. Repeat the test with another seed.")
         elif llf > self.llf + 1e-3 + 1e-12 * abs(llf):
@@ -265,7 +252,7 @@ class Results(MissingDataMethods, Keepable):
             right.append(("Log-Likelihood", f"{self.llf:.3f}"))
             right += [("AIC", f"{self.aic:.1f}"), ("BIC", f"{self.bic:.1f}")]
         tables = [
-            facts_table(title or record.title, left, right),
+            facts_table(title or self._title, left, right),
             coefficient_table(self, alpha, self._extra_columns()),
             *self._extra_tables(),
             gaps_table(record.variables),
@@ -273,12 +260,14 @@ class Results(MissingDataMethods, Keepable):
         return Report(tables, record.notes)
 
     def _state(self, rows: bool) -> dict[str, Any]:
-        for name in self._frames_to_save():
-            self._frame(name)
-        record = self._record
-        if not rows and record.estimability is not None:
-            record = replace(record, estimability=vars(self._estimability.without_rows()))
-        return {"record": vars(record), **self._engine.state(rows)}
+        frames = self._frames_to_save(rows)
+        return describe_fit(self._kind, self.model.formula, self._fit, self._record, frames, rows)
+
+    def _frames_to_save(self, rows: bool) -> dict[str, pd.DataFrame]:
+        return {name: self._frame(name) for name in self._saved_frames}
+
+    def _refit(self, resolved: ResolvedModel, options: FitOptions) -> Self:
+        return self._from_model(self.model, resolved, options)
 
     def _may_nest(self, other: Any) -> bool:
         return type(other) is type(self)
@@ -287,26 +276,14 @@ class Results(MissingDataMethods, Keepable):
         if (by_coefficient := self._df()) is None:
             return None
         # A row with gaps has no single contrast, so it takes the most cautious coefficient's.
-        rows = self._engine.design_matrix(exog)
+        rows = fitted_values.design_matrix(self._fit, exog)
         known, df = np.isfinite(rows).all(axis=1) & rows.any(axis=1), np.empty(len(rows))
         df[:] = np.fmin.reduce(by_coefficient)
         df[known] = self._df(rows[known])
         return df
 
-    def _frames_to_save(self) -> list[str]:
-        return ["history", "covariate_params"]
-
     def _model_facts(self) -> list[Fact]:
-        return [
-            (
-                "Method",
-                {
-                    "em": "ML by EM",
-                    "quadrature": "ML by EM with quadrature",
-                    "mcem": "ML by Monte Carlo EM",
-                }[self.method],
-            )
-        ]
+        return [("Method", _METHODS[self.method])]
 
     def _fit_facts(self) -> list[Fact]:
         return [("Residual SD", number(np.sqrt(self.scale)))]
@@ -319,14 +296,10 @@ class Results(MissingDataMethods, Keepable):
     def _extra_tables(self) -> list[TextTable]:
         return []
 
-    @cached_property
-    def _fitted(self) -> pd.Series:
-        return self.predict()
-
     def _frame(self, name: str) -> pd.DataFrame:
-        if name not in self._record.frames:
-            self._record.frames[name] = self._engine.frame(name)
-        return self._record.frames[name]
+        if name not in self._frames:
+            self._frames[name] = _FRAMES[name](self._fit)
+        return self._frames[name]
 
     def _criterion(self, penalty: float) -> float:
         if self._record.likelihood == "pseudo":
@@ -339,20 +312,3 @@ class Results(MissingDataMethods, Keepable):
             raise MissregError(f"{what} is not valid with sampling weights. Use Wald inference.")
         if self._record.likelihood == "doubted":
             warn(f"{what} trusts the likelihood, and ignores cov_type={self.cov_type!r}.")
-
-
-class OLSResults(Results):
-    """A fitted linear regression."""
-
-    @property
-    def rsquared(self) -> float:
-        """The share of the response's model-implied variance that the covariates explain."""
-        return self._record.values["rsquared"]
-
-    @property
-    def rsquared_adj(self) -> float:
-        """`rsquared`, adjusted for the number of coefficients."""
-        return 1 - (1 - self.rsquared) * (self.df_model + self.df_resid) / self.df_resid
-
-    def _fit_facts(self) -> list[Fact]:
-        return [("R-squared (implied)", f"{self.rsquared:.3f}"), *super()._fit_facts()]

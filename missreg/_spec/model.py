@@ -46,6 +46,11 @@ class ConditionalSpec:
         return [factor for term in self.terms for factor in term]
 
     @property
+    def reported(self) -> slice:
+        """Which of its columns have coefficients of their own in the results."""
+        return slice(1 if self.family.kind.absorbs_intercept else 0, None)
+
+    @property
     def is_normal(self) -> bool:
         return issubclass(self.family.kind, Normal)
 
@@ -59,7 +64,7 @@ class ModelSpec:
     """The chain: covariates, then the response, then auxiliaries.
 
     A model of some columns alike has no response. With `subjects`, the covariates' conditionals
-    have one row per subject, and the responses are correlated as it says.
+    have one row per subject.
     """
 
     covariates: Sequence[ConditionalSpec]

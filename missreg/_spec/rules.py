@@ -11,8 +11,8 @@ from missreg._errors import MissregError
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
 from missreg._spec.model import ConditionalSpec, ModelSpec, Role
+from missreg._spec.statement import Statement
 from missreg._spec.variables import (
-    Statement,
     Summaries,
     Variable,
     auxiliary_variable,

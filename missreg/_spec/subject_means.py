@@ -19,7 +19,8 @@ from missreg._errors import listing
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._spec.schedule import schedule_columns
-from missreg._spec.variables import Statement, Summaries, column_summary
+from missreg._spec.statement import Statement
+from missreg._spec.variables import Summaries, column_summary
 from missreg._types import Array
 
 MOST_MEANS = 40  # columns, in all

@@ -10,14 +10,9 @@ from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
 from missreg._spec.model import ConditionalSpec, ModelSpec, Role
 from missreg._spec.rules import covariate_conditionals
+from missreg._spec.statement import Statement
 from missreg._spec.subjects import SubjectSpec
-from missreg._spec.variables import (
-    Statement,
-    Summaries,
-    check_distinct,
-    column_summary,
-    continuous_variable,
-)
+from missreg._spec.variables import Summaries, check_distinct, column_summary, continuous_variable
 
 
 def infer_subject_model(

@@ -1,4 +1,4 @@
-"""Which variables get a distribution, and whether each is categorical or real."""
+"""Which variables get a distribution, and whether each is categorical or continuous."""
 
 from __future__ import annotations
 
@@ -7,12 +7,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from missreg import _limits
 from missreg._data.summary import ColumnSummary
+from missreg._data.table import Table
 from missreg._errors import MissregError, listing
 from missreg._formula.expression import Expression
-from missreg._formula.parsing import Factor, Formula, Term
-from missreg._spec.composites import Composites
+from missreg._formula.parsing import Factor, Term
+from missreg._spec.statement import Statement
+from missreg._types import Array
 
 Summaries = Mapping[str, ColumnSummary]  # by expression code
 
@@ -22,7 +26,7 @@ class Variable:
     """A modelled variable: a column, or the one expression through which a column enters."""
 
     expression: Expression
-    levels: tuple[Any, ...] | None  # None for a real
+    levels: tuple[Any, ...] | None  # None for a continuous variable
     gaps: int
     origin: float | None = None  # if it is log(column - origin), and the column is needed too
 
@@ -50,28 +54,16 @@ class Variable:
         assert self.levels is not None
         return len(self.levels)
 
+    def values(self, table: Table) -> Array:
+        """Its numbers, or its levels' positions, in the rows of a table. NaN where missing."""
+        column = self.expression.evaluate(table)
+        if self.levels is None:
+            return column.values
+        return np.where(column.missing, np.nan, column.codes(self.levels, self.name))
+
     @property
     def main_effect(self) -> Term:
         return (Factor(self.name, self.expression, wrapped=self.categorical),)
-
-
-@dataclass(frozen=True)
-class Statement:
-    """All that the user has said about the model."""
-
-    formula: Formula
-    mode: str  # "auto", "joint" or "cellwise"
-    stated: list[Formula]
-    auxiliary: list[Factor]
-    composites: Composites = Composites()
-
-    @property
-    def covariate_factors(self) -> list[Factor]:
-        return self.formula.predictors + [f for link in self.stated for f in link.factors]
-
-    @property
-    def factors(self) -> list[Factor]:
-        return [self.formula.response, *self.covariate_factors, *self.auxiliary]
 
 
 def column_summary(summaries: Summaries, name: str) -> ColumnSummary:
@@ -92,6 +84,11 @@ def levels_of(expression: Expression, summaries: Summaries, most: int = _limits.
     return summary.levels
 
 
+def modelled_levels(expression: Expression, summaries: Summaries) -> tuple[Any, ...]:
+    """The same, for one that has a conditional of its own."""
+    return levels_of(expression, summaries, _limits.MODELLED_LEVELS)
+
+
 def covariate_variables(statement: Statement, summaries: Summaries) -> list[Variable]:
     """The covariates that are incomplete, listed, or modelled because the mode says so."""
     factors, composites = statement.covariate_factors, statement.composites
@@ -100,9 +97,9 @@ def covariate_variables(statement: Statement, summaries: Summaries) -> list[Vari
         for name in factor.expression.columns:
             uses[name][factor.expression] = None
 
-    listed = {link.response.expression: link.response for link in statement.stated}
+    listed = {each.response.expression: each.response for each in statement.stated}
     if len(listed) < len(statement.stated):
-        raise MissregError("covariates= has two links for one variable. Keep one of them.")
+        raise MissregError("covariates= has two models for one variable. Keep one of them.")
     chosen: dict[Expression, float | None] = dict.fromkeys(listed)
     for name, expressions in uses.items():
         summary = column_summary(summaries, name)
@@ -130,7 +127,7 @@ def covariate_variables(statement: Statement, summaries: Summaries) -> list[Vari
             sources = [column_summary(summaries, name) for name in expression.columns]
             recoded = len(sources) == 1 and sources[0].looks_categorical
             categorical = summary.looks_categorical or (recoded and summary.values is not None)
-        levels = levels_of(expression, summaries, _limits.MODELLED_LEVELS) if categorical else None
+        levels = modelled_levels(expression, summaries) if categorical else None
         variables.append(Variable(expression, levels, summary.gaps))
     return sorted(variables, key=lambda variable: (variable.gaps, variable.name))
 
@@ -150,7 +147,7 @@ def _whole_column(
         if len(stated) > 1 or (origin := stated[0].log_origin()) is None:
             raise MissregError(
                 f"covariates= models {stated[0].label}, but {name!r} also enters in another form. "
-                f"State one link, for the column itself or for np.log({name})."
+                f"State one model, for the column itself or for np.log({name})."
             )
         return {stated[0]: origin}
     if stated or not floors or not summary.gaps or summary.looks_categorical:
@@ -164,7 +161,7 @@ def auxiliary_variable(factor: Factor, summaries: Summaries) -> Variable:
     summary = summaries[factor.expression.code]
     if not (factor.wrapped or summary.looks_categorical):
         return continuous_variable(factor, summaries, "auxiliary")
-    levels = levels_of(factor.expression, summaries, _limits.MODELLED_LEVELS)
+    levels = modelled_levels(factor.expression, summaries)
     return Variable(factor.expression, levels, summary.gaps)
 
 

@@ -10,18 +10,21 @@ import pandas as pd
 from scipy import stats
 
 from missreg._errors import MissregError, nearest
+from missreg._postfit.fitted_values import design_matrix, observed_response, predict
+from missreg._results.linear import LinearResults
 from missreg._results.missing_data import Sensitivity
-from missreg._results.results import Results
+from missreg._results.outcome import OutcomeResults
+from missreg._results.results import RegressionResults
 from missreg.plot._canvas import GREY, MISSING, OBSERVED, SERIES, label, one_panel, panels
 
 
-def _kinds(results: Results) -> list[tuple[Any, str, str]]:
+def _kinds(results: RegressionResults) -> list[tuple[Any, str, str]]:
     """The rows that have all their covariates, and the others."""
-    known = np.isfinite(results._engine.design_matrix(None)).all(axis=1)
+    known = np.isfinite(design_matrix(results._fit, None)).all(axis=1)
     return [(known, OBSERVED, "covariates observed"), (~known, MISSING, "a covariate missing")]
 
 
-def residuals(results: Results, *, ax: Any = None) -> Any:
+def residuals(results: LinearResults | OutcomeResults, *, ax: Any = None) -> Any:
     """Residuals against fitted values. Rows that lack a covariate should scatter more.
 
     Parameters
@@ -43,7 +46,7 @@ def residuals(results: Results, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def qq(results: Results, *, ax: Any = None) -> Any:
+def qq(results: RegressionResults, *, ax: Any = None) -> Any:
     """A normal Q-Q plot of the residuals, each over the SD that the model gives its row.
 
     Parameters
@@ -55,8 +58,8 @@ def qq(results: Results, *, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    moments = results._engine.predict(None, errors=True)[0]
-    scaled = (results._engine.response() - moments.mean[0]) / np.sqrt(moments.variance[0])
+    moments = predict(results._fit, None, errors=True)[0]
+    scaled = (observed_response(results._fit) - moments.mean[0]) / np.sqrt(moments.variance[0])
     if not (seen := np.isfinite(scaled)).any():
         raise MissregError("A normal Q-Q plot needs a model with a normal, uncensored response.")
     expected = np.full(len(scaled), np.nan)
@@ -71,7 +74,7 @@ def qq(results: Results, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def convergence(results: Results, *, ax: Any = None) -> Any:
+def convergence(results: RegressionResults, *, ax: Any = None) -> Any:
     """How far each step was from the last, on a log scale.
 
     Parameters
@@ -108,7 +111,10 @@ def _chosen(terms: Sequence[str] | str | None, names: Sequence[str]) -> list[str
 
 
 def comparison(
-    results: Results | pd.DataFrame, *, terms: Sequence[str] | str | None = None, ax: Any = None
+    results: RegressionResults | pd.DataFrame,
+    *,
+    terms: Sequence[str] | str | None = None,
+    ax: Any = None,
 ) -> Any:
     """Each coefficient and its 95% interval, under each way of treating the gaps.
 

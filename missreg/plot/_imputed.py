@@ -9,13 +9,16 @@ import numpy as np
 from scipy import stats
 
 from missreg._errors import MissregError
-from missreg._results.results import Results
+from missreg._imputation.draws import imputed_variables
+from missreg._imputation.fitted_tables import rows_to_impute
+from missreg._imputation.from_fit import find_variable, overimputed
+from missreg._results.results import RegressionResults
 from missreg._types import Array
 from missreg.plot._canvas import GREY, MISSING, OBSERVED, label, one_panel, panels
 
 
 def densities(
-    results: Results,
+    results: RegressionResults,
     columns: Sequence[str] | str | None = None,
     *,
     m: int = 5,
@@ -41,14 +44,18 @@ def densities(
     -------
     matplotlib.figure.Figure
     """
-    engine, table = results._engine, results._engine.rows()
+    fit, table = results._fit, rows_to_impute(results._fit)
     names = [columns] if isinstance(columns, str) else columns
-    variables = engine._imputed() if names is None else [engine.variable(name) for name in names]
+    variables = (
+        imputed_variables(fit.design)
+        if names is None
+        else [find_variable(fit, name) for name in names]
+    )
     variables = [v for v in variables if not table.observed(v.expression.columns).all()]
     if not variables:
         raise MissregError("There are no gaps to impute in these columns.")
     completed, axes = (
-        list(engine.completions(m, "asymptotic", seed, pmm)),
+        list(results._imputations.completions(m, "asymptotic", seed, pmm)),
         panels(len(variables), ax),
     )
     for own, variable in zip(axes, variables, strict=True):
@@ -96,7 +103,7 @@ def _density(values: Array, x: Array, fallback: float) -> Array:
     return stats.norm.pdf(x[:, None], values, width).mean(axis=1)
 
 
-def overimputation(results: Results, column: str, *, ax: Any = None) -> Any:
+def overimputation(results: RegressionResults, column: str, *, ax: Any = None) -> Any:
     """Each observed value against the 90% interval that the model would impute it from.
 
     Under a good model, about nine intervals in ten cross the diagonal, at every part of the range.
@@ -112,7 +119,7 @@ def overimputation(results: Results, column: str, *, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    found, ax = results._engine.overimputed(column), one_panel(ax, 5.5, 4.5)
+    found, ax = overimputed(results._fit, column), one_panel(ax, 5.5, 4.5)
     name, half = label(found.columns.name, 40), stats.norm.isf(0.05) * found.sd
     covered = ((found["mean"] - found.observed).abs() <= half).to_numpy()
     shown = np.arange(len(found)) % (1 + len(found) // 400) == 0

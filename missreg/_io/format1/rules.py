@@ -12,7 +12,8 @@ from missreg._data.summary import ColumnSummary
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Term
 from missreg._spec.model import ConditionalSpec, Role
-from missreg._spec.variables import Statement, Summaries, Variable, column_summary
+from missreg._spec.statement import Statement
+from missreg._spec.variables import Summaries, Variable, column_summary
 
 INTERCEPT: Term = ()
 

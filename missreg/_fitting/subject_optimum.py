@@ -1,4 +1,7 @@
-"""Maximise a mixed model's likelihood, and derive what is reported from the optimum."""
+"""The optimum of a mixed model: y = X b + e, with e ~ N(0, V) and independent subjects.
+
+Its parameters are those of the covariates' conditionals, then b, then those of V.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +20,22 @@ from missreg._covariance.kernel import derivative
 from missreg._covariance.marginal import Evaluation, Marginal
 from missreg._covariance.restricted import RestrictedJoint
 from missreg._covariance.system import System
+from missreg._data.clusters import Clusters
 from missreg._design.rank import unbounded_error
 from missreg._errors import MissregError, listing
+from missreg._estep.row_posterior import UnitScores
+from missreg._fitting.freedom import KenwardRoger, Satterthwaite
 from missreg._fitting.identification import require_identified
+from missreg._fitting.optimum import Counts, EstimatingEquations, Optimum
 from missreg._fitting.solving import start_values
-from missreg._linalg import group_sums, matrix_root
+from missreg._linalg import matrix_root
 from missreg._optimize.differences import jacobian, spectral_radius
 from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import Settings, Solution, maximize
 from missreg._optimize.progress import Progress
 from missreg._types import Array
+
+MIXED_SETTINGS = Settings(tol=1e-6)
 
 
 def fit_system(
@@ -36,17 +45,19 @@ def fit_system(
     settings: Settings,
     progress: Progress,
     start: Any = None,
-) -> Fit:
+) -> SubjectOptimum:
     """Maximise the likelihood, or the restricted one. `start` is the user's start_params."""
     problem, params = system.problem(reml, method), _start(system, start)
     if isinstance(problem, Marginal):
         if method == "newton":  # there is nothing to gain on Newton's method
             settings = replace(settings, accelerate=False)
-        return Fit(
+        return SubjectOptimum(
             system, problem, _solve(system, problem, params, settings, progress), reml, method
         )
 
-    ml = Fit(system, problem, _solve(system, problem, params, settings, progress), False, method)
+    ml = SubjectOptimum(
+        system, problem, _solve(system, problem, params, settings, progress), False, method
+    )
     if not reml:
         return ml
     if start is None and ml.solution.converged:
@@ -57,7 +68,15 @@ def fit_system(
     solution = _solve(system, restricted, params, settings, progress)
     if solution.converged and not ml.solution.converged:  # the expected design was not final
         solution = replace(solution, converged=False, distance=ml.solution.distance)
-    return Fit(system, restricted, solution, True, method, ml)
+    return SubjectOptimum(system, restricted, solution, True, method, ml)
+
+
+def refit_system(system: System, reml: bool) -> SubjectOptimum:
+    """A fit that the user did not ask for, and so must not fail in silence."""
+    optimum = fit_system(system, reml, "newton", MIXED_SETTINGS, Progress(False))
+    if not optimum.solution.converged:
+        raise MissregError("A refit that this needs did not converge. Use Wald inference.")
+    return optimum
 
 
 def _solve(
@@ -94,34 +113,45 @@ def _start(system: System, start: Any) -> Array:
     return params
 
 
-@dataclass(frozen=True)
-class Fit:
-    """An optimum of a system's likelihood, with the covariances that follow from it."""
-
+@dataclass(eq=False)
+class SubjectOptimum(Optimum):
     system: System
     problem: Marginal | Joint
     solution: Solution
     reml: bool
     method: str
-    ml: Fit | None = None  # the ML fit on which REML with incomplete covariates rests
+    ml: SubjectOptimum | None = None  # on which REML with incomplete covariates rests
+
+    def __post_init__(self) -> None:
+        self.design = self.system.design
+        self.estimability = self.design.estimability
 
     @property
-    def likelihood(self) -> Fit:
-        """The fit whose criterion is reported and compared.
-
-        The adjusted likelihood of restricted.py cannot be compared between models, so a fit with
-        incomplete covariates answers with its ML fit.
-        """
+    def likelihood(self) -> SubjectOptimum:
+        """With incomplete covariates, REML's criterion cannot be compared between models."""
         return self.ml or self
 
     @property
-    def observed_information(self) -> ObservedInformation:
-        assert self.solution.observed_information is not None
-        return self.solution.observed_information
+    def llf_shift(self) -> float:
+        return self.system.llf_shift(self.reml)
 
     @property
-    def llf(self) -> float:
-        return self.solution.point.llf + self.system.llf_shift(self.reml)
+    def combinations(self) -> Array:
+        return self.system.combinations
+
+    def design_params(self, params: Array) -> Array:
+        return self.system.design_params(params)
+
+    def design_covariance(self, covariance: Array) -> Array:
+        return self.system.design_covariance(covariance)
+
+    def start(self) -> Array:
+        return self.system.start()
+
+    def counts(self, weights_are_counts: bool) -> Counts:
+        table = self.system.answered_rows
+        columns = {name for v in self.design.spec.variables for name in v.expression.columns}
+        return Counts(float(len(table)), float(table.observed(columns).sum()))
 
     @property
     def at(self) -> Evaluation:
@@ -133,21 +163,15 @@ class Fit:
         untouched = np.count_nonzero(np.diag(self.at.metric(self._coefficients)) == 0)
         return len(self.solution.point.params) - int(untouched)
 
-    @cached_property
-    def louis(self) -> Array:
-        return self.observed_information.covariance()
-
-    def covariance(self, kind: str) -> Array:
+    def model_covariance(self, kenward_roger: bool) -> Array:
         """Of the covariates' conditionals and the coefficients, at least.
 
-        With incomplete covariates, "model" and "kenward-roger" are the covariance that complete
-        covariates would give, plus what the missing values add to Louis' covariance.
+        With incomplete covariates, it is the covariance that complete covariates would give, plus
+        what the missing values add to Louis' covariance.
         """
-        if kind == "louis":
-            return self.louis
         complete = self.at.inverse
-        if kind == "kenward-roger":
-            complete = small_sample.kenward_roger(self.at, self._variances_roots(kind)[1])
+        if kenward_roger:
+            complete = small_sample.kenward_roger(self.at, self._variances_roots(True)[1])
         if self.system.candidates is None:
             return complete
         covariance, span, k = self.louis.copy(), self.system.coefficients, self.system.k
@@ -166,43 +190,42 @@ class Fit:
         scores = self.at.unit_scores(system.columns, self._coefficients)[:, : system.k]
         return self.at.inverse, scores, system.kernel.unit
 
-    def sandwich(self, codes: Array | None) -> tuple[Array, int]:
-        """The covariance for clusters of whole units, and their number. `codes` are by row."""
-        bread, scores, unit = self.unit_scores()
-        cluster = np.arange(len(scores))
-        if codes is not None:
+    def estimating_equations(self) -> EstimatingEquations:
+        bread, scores, _ = self.unit_scores()
+        units = UnitScores(np.arange(len(scores)), scores.T, np.ones(len(scores)))
+        return EstimatingEquations(bread, lambda table: [units])
+
+    def unit_clusters(self, row_clusters: Clusters | None) -> Clusters:
+        """By default each unit is a cluster."""
+        system = self.system
+        unit = system.kernel.unit if system.candidates is None else system.subject
+        cluster = np.arange(unit.max() + 1)
+        if row_clusters is not None:
+            (codes,) = row_clusters.codes.items
             cluster[unit] = codes
             if (cluster[unit] != codes).any():
                 raise MissregError(
                     "Rows that the model correlates lie in different clusters. Give groups that "
                     "hold whole subjects, or leave groups out to cluster by subject."
                 )
-        if (count := len(np.unique(cluster))) < 2:
+        if len(np.unique(cluster)) < 2:
             raise MissregError("Crossed random effects link all the rows into a single cluster.")
-        totals = group_sums(cluster, cluster.max() + 1) @ scores @ bread
-        return totals.T @ totals, count
+        return Clusters.from_codes(cluster)
 
-    def user_block(self, covariance: Array) -> Array:
-        span = self.system.coefficients
-        matrix = self.system.combinations[:, span]
-        return matrix @ covariance[span, span] @ matrix.T
+    def freedom(self, kenward_roger: bool) -> Satterthwaite:
+        """The rule for the degrees of freedom: Kenward and Roger's, or else Satterthwaite's."""
+        to_user = self.combinations[:, self.system.coefficients]
+        known_root, observed_root = self._variances_roots(kenward_roger)
 
-    def freedom(self, rule: str) -> dict[str, Any]:
-        """The arguments of the "satterthwaite" or the "kenward-roger" degrees of freedom."""
-        matrix = self.system.combinations[:, self.system.coefficients]
-        known, observed = self._variances_roots(rule)
-        arguments = {
-            "covariance": matrix @ self.at.inverse @ matrix.T,
-            "slopes": matrix @ small_sample.covariance_slopes(self.at, known) @ matrix.T,
-        }
+        def slopes(root: Array) -> Array:
+            return to_user @ small_sample.covariance_slopes(self.at, root) @ to_user.T
+
+        rule = KenwardRoger if kenward_roger else Satterthwaite
+        complete = to_user @ self.at.inverse @ to_user.T
         if self.system.candidates is None:
-            return arguments
-        return arguments | {
-            "observed": self.user_block(self.covariance("model")),
-            "observed_slopes": matrix
-            @ small_sample.covariance_slopes(self.at, observed)
-            @ matrix.T,
-        }
+            return rule(complete, slopes(known_root))
+        observed = self.coefficient_covariance(self.model_covariance(kenward_roger=False))
+        return rule(complete, slopes(known_root), observed, slopes(observed_root))
 
     def fmi(self) -> Array:
         """What the covariates' gaps take, against the same responses with the covariates known."""
@@ -211,12 +234,12 @@ class Fit:
             return np.zeros(k)
         matrix = self.system.combinations[:, self.system.coefficients]
         added = np.diag(matrix @ self._increase[:k, :k] @ matrix.T)
-        return np.maximum(added / np.diag(self.user_block(self.louis)), 0.0)
+        return np.maximum(added / np.diag(self.coefficient_covariance(self.louis)), 0.0)
 
     def rate(self) -> float:
         """The linear rate of the plain algorithm, from the Jacobian of its step."""
         if self.method == "newton":
-            return np.nan if self.system.candidates is None else self.observed_information.rate
+            return np.nan if self.system.candidates is None else self.information.rate
         params = self.solution.point.params
         return min(
             spectral_radius(jacobian(self.problem.update, params, np.full(len(params), 1e-5))), 1.0
@@ -230,21 +253,22 @@ class Fit:
         weights = expected.share * np.bincount(candidates.unit, minlength=len(expected.share))
         return candidates.completed(expected.moments[:, :, 0])[0] @ weights / weights.sum()
 
-    def undefined_components(self) -> Array:
+    def _undefined_components(self) -> Array:
         """Which variance components move along a direction in which the likelihood does not."""
         if not self.solution.converged:
             return np.zeros(len(self._slopes), dtype=bool)
         drift = np.linalg.norm(
-            self._slopes @ self.observed_information.undefined()[self.system.variances], axis=1
+            self._slopes @ self.information.undefined()[self.system.variances], axis=1
         )
         sizes = np.linalg.norm(self._slopes, axis=1)
         return drift > 1e-3 * sizes + 1e-8 * sizes.max()
 
-    def component_table(self, undefined: Array) -> pd.DataFrame:
+    def component_table(self) -> pd.DataFrame:
+        """Each variance and covariance, with its delta-method error."""
         span = self.system.variances
         variance = np.einsum("cp,cp->c", self._slopes @ self.louis[span, span], self._slopes)
         table = np.column_stack([self.system.components(self.at.params), np.sqrt(np.abs(variance))])
-        table[undefined] = np.nan
+        table[self._undefined_components()] = np.nan
         index = pd.MultiIndex.from_tuples(self.system.kernel.labels, names=["group", "parameter"])
         return pd.DataFrame(table, index, ["estimate", "std_err"])
 
@@ -265,14 +289,14 @@ class Fit:
         span = slice(self.system.coefficients.start, None)
         return self.louis[span, span] - self._known
 
-    def _variances_roots(self, rule: str) -> tuple[Array, Array]:
+    def _variances_roots(self, kenward_roger: bool) -> tuple[Array, Array]:
         """Roots of the covariance of V's estimate: had the covariates been complete, and as it is.
 
         Each has shape (the kernel's directions, any). Kenward-Roger for random effects takes the
         expected information, like pbkrtest. All else takes the observed, like lmerTest and mmrm.
         """
         system, jacobian = self.system, self.at.jacobian
-        if rule == "kenward-roger" and isinstance(system.kernel, EffectsKernel):
+        if kenward_roger and isinstance(system.kernel, EffectsKernel):
             known = small_sample.expected_root(self.at)
         else:
             known = jacobian @ matrix_root(self._known[system.k :, system.k :])

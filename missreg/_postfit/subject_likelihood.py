@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from missreg._covariance.fitting import Fit
+from missreg._fitting.subject_optimum import SubjectOptimum
 from missreg._types import Array
 
 
-def unit_log_likelihoods(fit: Fit) -> tuple[Array, Array]:
+def unit_log_likelihoods(fit: SubjectOptimum) -> tuple[Array, Array]:
     """The shares, which add up to `fit.llf`, and the unit of each row of the system.
 
     A unit's share is the log-density of its observed values, on the user's scale. REML's term

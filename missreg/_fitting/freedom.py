@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -32,6 +32,9 @@ class SmallSample:
     def joint(self, rows: Array) -> tuple[float, float]:
         kept = np.linalg.solve(rows @ self.observed @ rows.T, rows @ self.complete @ rows.T)
         return self.df * np.trace(kept) / len(rows), 1.0
+
+    def of_columns(self, kept: slice) -> SmallSample:
+        return SmallSample(self.df, self.complete[kept, kept], self.observed[kept, kept])
 
 
 @dataclass(frozen=True)
@@ -108,13 +111,6 @@ def _scaled_f(slopes: Array) -> tuple[float, float]:
     variance = 2 / q * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
     df = 4 + (q + 2) / (q * variance / (2 * mean**2) - 1)
     return df, df / (mean * (df - 2))
-
-
-RULES: dict[str, Any] = {
-    "small sample": SmallSample,
-    "satterthwaite": Satterthwaite,
-    "kenward-roger": KenwardRoger,
-}
 
 
 def variances(rows: Array, covariance: Array) -> Array:

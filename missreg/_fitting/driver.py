@@ -1,0 +1,172 @@
+"""Fit any regression: maximise its likelihood, then estimate the covariance and the tests' df."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from missreg._covariance.correlation import Variances
+from missreg._covariance.marginal import METHODS
+from missreg._covariance.system import System
+from missreg._errors import MissregError, listing, require_choice, require_count
+from missreg._estep.plan import Accuracy, EStepPlan
+from missreg._fitting.covariance import Covariance, choose_estimator
+from missreg._fitting.fit import Fit, correlation_of
+from missreg._fitting.freedom import Freedom, SmallSample
+from missreg._fitting.optimum import Optimum
+from missreg._fitting.row_optimum import RowOptimum
+from missreg._fitting.solving import integration_notes, solve
+from missreg._fitting.subject_optimum import SubjectOptimum, fit_system
+from missreg._model.resolved import ResolvedModel
+from missreg._optimize.loop import Settings, convergence_notes
+from missreg._optimize.progress import Progress
+
+# "pseudo" under sampling weights; "doubted" when the standard errors do not rest on it.
+Likelihood = Literal["full", "pseudo", "doubted"]
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit`. None asks for the model's default."""
+
+    cov_type: str | None = None
+    cov_kwds: Mapping[str, Any] | None = None
+    small_sample: bool = False
+    start_params: Any = None
+    settings: Settings = Settings()
+    progress: bool | None = None
+    method: str | None = None
+    seed: int = 0
+    reml: bool | None = None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a report needs beside the `Fit`."""
+
+    freedom: Freedom | None  # None for z and chi-squared tests
+    likelihood: Likelihood
+    on_optimum: list[str]  # notes
+    on_errors: list[str]
+    on_variances: list[str]
+
+
+@dataclass(frozen=True)
+class _Maximum:
+    optimum: Optimum
+    notes: list[str]
+    accuracy: Accuracy = Accuracy()
+    reml: bool = False
+    variances: Variances | None = None
+    on_variances: list[str] = field(default_factory=list)
+
+
+def fit_model(model: ResolvedModel, options: FitOptions) -> tuple[Fit, Findings]:
+    cov_type = _default_cov_type(model, options) if options.cov_type is None else options.cov_type
+    estimator = choose_estimator(model, cov_type, options.cov_kwds)
+    maximise = _over_rows if model.spec.subjects is None else _over_subjects
+    with Progress(options.progress) as progress:
+        maximum = maximise(model, options, progress)
+        optimum = maximum.optimum
+        covariance = estimator.estimate(model, optimum, progress)
+
+    nobs = optimum.counts(model.weighting == "freq_weights").nobs
+    df_resid = nobs - len(optimum.combinations)
+    # A mixed model has REML for the same purpose.
+    is_inflated = options.small_sample and isinstance(optimum, RowOptimum)
+    inflation = nobs / df_resid if is_inflated else 1.0
+    matrix = covariance.matrix if covariance.is_corrected else covariance.matrix * inflation
+    fit = Fit(
+        model,
+        optimum.design,
+        optimum.design_params(optimum.params),
+        optimum.design_covariance(matrix),
+        optimum.estimability,
+        cov_type,
+        maximum.accuracy,
+        inflation,
+        estimator.row_clusters,
+        maximum.reml,
+        maximum.variances,
+        optimum,
+    )
+    likelihood: Likelihood = "full" if estimator.trusts_likelihood else "doubted"
+    findings = Findings(
+        _freedom(optimum, covariance, cov_type, options.small_sample, df_resid),
+        "pseudo" if model.weighting == "sampling_weights" else likelihood,
+        maximum.notes,
+        covariance.notes,
+        maximum.on_variances,
+    )
+    return fit, findings
+
+
+def _default_cov_type(model: ResolvedModel, options: FitOptions) -> str:
+    if model.spec.subjects is None:
+        return "HC0" if model.weighting == "sampling_weights" else "louis"
+    if model.spec.covariates and not _is_reml(options):
+        return "louis"
+    return "kenward-roger" if options.small_sample else "model"
+
+
+def _is_reml(options: FitOptions) -> bool:
+    return options.reml is None or bool(options.reml)
+
+
+def _over_rows(model: ResolvedModel, options: FitOptions, progress: Progress) -> _Maximum:
+    method = "auto" if options.method is None else options.method
+    require_choice("method", method, ["auto", "em", "mcem"])
+    require_count("seed", options.seed, 0)
+    if method == "em":
+        _require_no_sampling(model)
+    progress.update("reading the rows")
+    rows, accuracy = model.prepare(), Accuracy(seed=int(options.seed), sample_all=method == "mcem")
+    solved = solve(rows, options.settings, progress, accuracy, options.start_params)
+    optimum = RowOptimum(rows, solved)
+    errors = np.sqrt(np.diag(optimum.coefficient_covariance(optimum.louis)))
+    notes = convergence_notes(solved.solution, options.settings)
+    return _Maximum(optimum, notes + integration_notes(rows, solved, errors), solved.accuracy)
+
+
+def _require_no_sampling(model: ResolvedModel) -> None:
+    """Refuse before any row has been expanded."""
+    workload = model.data.tables.total(partial(EStepPlan(model.frame.augmenter).workload, False))
+    if workload.sampled_rows:
+        raise MissregError(
+            f"{workload.sampled_rows:,} rows have too many combinations of missing values to "
+            f"enumerate; the worst lacks {listing(workload.costliest)}. Merge levels, or "
+            "leave method= out so that Monte Carlo EM can sample those rows."
+        )
+
+
+def _over_subjects(model: ResolvedModel, options: FitOptions, progress: Progress) -> _Maximum:
+    method = "newton" if options.method is None else options.method
+    require_choice("method", method, METHODS)
+    correlation, reml = correlation_of(model), _is_reml(options)
+    system = System(model.prepare(), correlation.kernel)
+    cautions = correlation.check_response(system)
+    optimum = fit_system(system, reml, method, options.settings, progress, options.start_params)
+    variances, on_variances = correlation.estimate(
+        system, optimum.at.params, optimum.component_table(), optimum.solution.converged
+    )
+    notes = convergence_notes(optimum.solution, options.settings) + cautions
+    return _Maximum(optimum, notes, Accuracy(), reml, variances, on_variances)
+
+
+def _freedom(
+    optimum: Optimum, covariance: Covariance, cov_type: str, small_sample: bool, df_resid: float
+) -> Freedom | None:
+    """The rule for the tests' degrees of freedom."""
+    if isinstance(optimum, SubjectOptimum) and not covariance.clusters:
+        return optimum.freedom(kenward_roger=cov_type == "kenward-roger")
+    if not small_sample:
+        return None
+    observed = optimum.coefficient_covariance(optimum.louis)
+    if isinstance(optimum, RowOptimum):
+        df = min(df_resid, covariance.clusters - 1) if covariance.clusters else df_resid
+        return SmallSample(df, optimum.complete_covariance, observed)
+    return SmallSample(covariance.clusters - 1, observed, observed)

@@ -1,0 +1,190 @@
+"""Imputations from a fitted regression."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from missreg._covariance.joint import Joint
+from missreg._data.clusters import Clusters
+from missreg._data.column import plain
+from missreg._data.table import Table
+from missreg._design.sources import is_missing
+from missreg._errors import DataWarning, MissregError, listing, nearest, warn
+from missreg._fitting.driver import FitOptions
+from missreg._fitting.fit import Fit, correlation_of
+from missreg._fitting.subject_optimum import MIXED_SETTINGS
+from missreg._imputation.draws import conditional_moments, imputed_variables
+from missreg._imputation.fitted_tables import absent_visits, frame_column, rows_to_impute
+from missreg._imputation.imputer import Imputer, Seed
+from missreg._imputation.prior import (
+    ParameterPosterior,
+    Prior,
+    posterior_of_fit,
+    with_bounded_normals,
+)
+from missreg._imputation.protocol import ImputationModel, Shift
+from missreg._imputation.rows import RowModel, covariate_normals, without_empty_cells
+from missreg._imputation.subjects import SubjectModel
+from missreg._model.resolved import ResolvedModel
+from missreg._spec.variables import Variable
+
+
+class Imputations:
+    """Keeps the posterior of the fit's parameters from one request to the next."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+
+    def completions(
+        self,
+        m: int,
+        method: str,
+        seed: Seed,
+        pmm: bool | None,
+        donors: int = 5,
+        shift: Shift | None = None,
+    ) -> Iterator[Table]:
+        """`rows_to_impute`, completed m times."""
+        if self.fit.model.weighting == "freq_weights":
+            raise MissregError(
+                "A row with a frequency weight stands for several, and each needs its own draw. "
+                "Repeat the rows, as with data.loc[data.index.repeat(weights)], and refit."
+            )
+        model = self.model(rows_to_impute(self.fit, every_visit=shift is not None))
+        tables = Imputer(model, pmm, donors).completions(m, method, seed, shift)
+        return without_empty_cells(self.fit.design, model.table, tables)
+
+    def model(self, table: Table) -> ImputationModel:
+        fit, subjects = self.fit, self.fit.design.spec.subjects
+        if subjects is None or fit.variances is None:
+            return RowModel(fit.model.prepare(), table, self._posterior, fit.accuracy, fit.clusters)
+        optimum = fit.subject_optimum()
+        return SubjectModel(
+            optimum.system,
+            optimum.problem if isinstance(optimum.problem, Joint) else None,
+            table,
+            self._posterior,
+            subjects.columns,
+            subjects.constant,
+            correlation_of(fit.model),
+            fit.variances,
+        )
+
+    @cached_property
+    def _posterior(self) -> ParameterPosterior:
+        fit, optimum = self.fit, self.fit.optimum()
+        prior = Prior.of(fit.design.chain, optimum.start())
+        # The fit's own covariance may be a sandwich, but it leaves out a mixed model's variances.
+        covariance = fit.covariance if fit.variances is None else optimum.louis
+        posterior = posterior_of_fit(
+            optimum.problem, prior, optimum.params, covariance, optimum.information
+        )
+        return with_bounded_normals(posterior, covariate_normals(fit.design))
+
+
+def conditional_means(fit: Fit) -> pd.DataFrame:
+    """Each modelled variable, or each of its levels' indicators, given what its row has."""
+    _require_independent_rows(fit, "impute_mean", "Use impute.")
+    table, columns = rows_to_impute(fit), {}
+    values = fit.design.augmenter.values(table)
+    moments = conditional_moments(fit.design, table, fit.params, values)
+    for variable in imputed_variables(fit.design):
+        observed = values[variable.code]
+        missing = is_missing(observed)
+        if variable.levels is None:
+            mean = moments[variable.code][0] if missing.any() else observed
+            columns[variable.name] = np.where(missing, mean, observed)
+        for j, level in enumerate(variable.levels or ()):
+            probability = moments[variable.code][j] if missing.any() else 0.0
+            columns[f"P({variable.name}={level})"] = np.where(missing, probability, observed == j)
+    return pd.DataFrame(columns, table.index)
+
+
+def overimputed(fit: Fit, column: str) -> pd.DataFrame:
+    """Each observed value of a normal variable, beside its law given the rest of its row."""
+    _require_independent_rows(fit, "Over-imputation", "Use plot.densities.")
+    variable, table = find_variable(fit, column), rows_to_impute(fit)
+    if not any(
+        each.is_normal and variable in each.variables for each in fit.design.spec.conditionals
+    ):
+        raise MissregError(
+            f"Over-imputation needs a variable modelled as normal, and {column!r} is not."
+        )
+    values = fit.design.augmenter.values(table)
+    blanked = values | {variable.code: np.full(len(table), np.nan)}
+    mean, sd = conditional_moments(fit.design, table, fit.params, blanked)[variable.code]
+    frame = pd.DataFrame({"observed": values[variable.code], "mean": mean, "sd": sd}, table.index)
+    return frame.dropna().rename_axis(columns=variable.name)
+
+
+def find_variable(fit: Fit, column: str) -> Variable:
+    """The imputed variable of this name, or else the first that is made of this column."""
+    variables = imputed_variables(fit.design)
+    named = [variable for variable in variables if variable.name == column]
+    made_of = [variable for variable in variables if column in variable.expression.columns]
+    if not named + made_of:
+        hint = nearest(column, [variable.name for variable in variables])
+        raise MissregError(f"{column!r} is not a modelled variable. {hint}")
+    return (named + made_of)[0]
+
+
+def zero_shift(fit: Fit, column: str, level: Any, where: Mapping[str, Any] | None) -> Shift:
+    """A shift of zero, for the rows and the level that the user chose."""
+    variable, table = find_variable(fit, column), rows_to_impute(fit, every_visit=True)
+    rows = ~table.observed(variable.expression.columns)
+    for name, wanted in (where or {}).items():
+        rows &= frame_column(fit, name, table).isin(np.ravel(wanted).tolist()).to_numpy()
+    response = fit.design.spec.regression
+    caution = absent_visits(fit, table) if variable == response.variable else ""
+    if not rows.any():
+        which = f" where {where}" if where else ""
+        message = f"{column!r} has no missing values{which}, so there is nothing to shift."
+        raise MissregError(f"{message} {caution}".strip())
+    if caution:
+        warn(caution, DataWarning)
+
+    levels = variable.levels
+    moves_predictor = variable is fit.design.spec.left_out
+    if level is None and (levels is None or len(levels) == 2 or moves_predictor):
+        return Shift(variable.code, 0.0, rows)
+    if levels is None:
+        raise MissregError(f"For {column!r}, level= must be left out, since it is continuous.")
+    if moves_predictor and len(levels) > 2:
+        raise MissregError(f"For {column!r}, level= must be left out: its predictor is shifted.")
+    if plain(level) not in levels:
+        raise MissregError(f"For {column!r}, level= must be one of {listing(levels)}.")
+    return Shift(variable.code, 0.0, rows, levels.index(plain(level)))
+
+
+def _require_independent_rows(fit: Fit, what: str, remedy: str) -> None:
+    if fit.design.spec.subjects is not None:
+        raise MissregError(f"{what} is not available for mixedlm and mmrm. {remedy}")
+
+
+def analysis_of(fit: Fit, table: Table) -> tuple[ResolvedModel, FitOptions]:
+    """How to fit the formula to a completed table, as one would without missing values.
+
+    Robust errors stay robust, and clustered ones keep the user's clusters.
+    """
+    response = fit.design.spec.regression
+    if fit.design.spec.subjects is not None:
+        # A response in an empty cell of the design stays missing.
+        table = table.where(table.observed(response.variable.expression.columns))
+        return fit.model.on(table), FitOptions(fit.cov_type, reml=fit.reml, settings=MIXED_SETTINGS)
+    options = FitOptions(small_sample=response.is_normal)
+    if fit.clusters is not None:
+        fitted, (codes,) = fit.design.data.table.positions(), fit.clusters.codes.items
+        table = table.where(np.isin(table.positions(), fitted))
+        groups = Clusters.from_codes(codes[np.searchsorted(fitted, table.positions())])
+        options = replace(options, cov_type="cluster", cov_kwds={"groups": groups})
+    elif fit.cov_type == "cluster":
+        raise MissregError("This loaded fit no longer has its clusters. Refit it first.")
+    elif fit.cov_type in ("HC0", "bootstrap"):
+        options = replace(options, cov_type="HC0")
+    return fit.model.on(table), options

@@ -1,0 +1,170 @@
+"""The recipes of mixed models, whose rows belong to subjects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from missreg._data.parts import Parts
+from missreg._data.subjects import concatenate, group_codes, naturally_ordered
+from missreg._data.table import Table
+from missreg._design.model_frame import ModelFrame
+from missreg._errors import MissregError, listing
+from missreg._estep.plan import EStepPlan
+from missreg._formula.evaluation import ModelData
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Parser
+from missreg._formula.random_terms import RandomTerm, effect_terms, random_terms, split_random
+from missreg._model.recipe import Recipe, Summarised
+from missreg._model.subject_rows import SubjectRows, arrange, with_means
+from missreg._spec.correlation import RandomEffectsSpec, RepeatedMeasuresSpec
+from missreg._spec.model import ModelSpec
+from missreg._spec.statement import Statement, columns_of
+from missreg._spec.subject_means import SubjectMean, choose_means
+from missreg._spec.subject_rules import infer_subject_model
+from missreg._spec.subjects import SubjectSpec
+from missreg._spec.variables import Summaries
+
+
+@dataclass(frozen=True)
+class SubjectRecipe(Recipe):
+    """The model's table has the rows with a response, then a row of weight zero for each subject
+    that has only covariates.
+    """
+
+    constructor: ClassVar[str]  # for messages
+
+    def summarise(self, data: ModelData, statement: Statement) -> Summarised:
+        if not data.tables.in_memory:
+            raise MissregError(
+                f"{self.constructor} needs its rows in memory. Call .compute() first."
+            )
+        correlation, table = statement.correlation, data.table
+        assert correlation is not None
+        if visit := self.columns.get("visit"):
+            table = table.with_columns({visit: naturally_ordered(table.columns[visit])})
+        response, *covariates = statement.term_factors
+        rows = arrange(
+            table,
+            response.expression.columns,
+            correlation.groupings,
+            correlation.keys,
+            columns_of(covariates),
+            columns_of(correlation.factors),
+        )
+        # Levels and transforms are learnt from the rows that have a response.
+        data = _on_answered_rows(data, rows, rows.notes).including(statement.factors)
+        means, notes = self._choose_means(data, statement, rows)
+        rows = with_means(rows, means, statement.term_factors, data.pooled)
+        data = _on_answered_rows(data, rows, notes)
+        data = data.including([factor for mean in means for factor in mean.factors])
+
+        fitted = concatenate(rows.answered, rows.silent) if len(rows.silent) else rows.answered
+        counts = {response.expression.code: (len(rows.answered), len(table) - len(rows.answered))}
+        expressions = [factor.expression for factor in covariates]
+        expressions += map(Expression.of_column, columns_of(covariates))
+        counts |= _subject_counts(fitted, rows, expressions)
+        subjects = SubjectSpec(rows.subject, rows.constant, means, counts)
+        return Summarised(replace(data, rows=Parts([fitted])), subjects)
+
+    def resolve(
+        self, statement: Statement, summaries: Summaries, subjects: SubjectSpec | None
+    ) -> ModelSpec:
+        assert subjects is not None
+        return infer_subject_model(statement, subjects.summaries(summaries), subjects)
+
+    def check(self, frame: ModelFrame) -> None:
+        """A subject's missing covariates are integrated out exactly, or not at all."""
+        augmenter = frame.augmenter
+        conflicts = zip(augmenter.continuous, augmenter.conflicts, strict=True)
+        if nonlinear := [variable.name for variable, row in conflicts if row.any()]:
+            raise MissregError(
+                f"The model is not linear in the incomplete {listing(nonlinear)}, so it would need "
+                f"numerical integration, which {self.constructor} does not do. Remove the term, or "
+                "pass missing='drop'."
+            )
+        if not augmenter.categoricals:
+            return
+        workload = EStepPlan(augmenter).workload(False, frame.data.table)
+        if workload.sampled_rows:
+            raise MissregError(
+                f"The gaps in {listing(workload.costliest)} have too many combinations to "
+                "enumerate. Merge levels, or pass missing='drop'."
+            )
+
+    def _choose_means(
+        self, data: ModelData, statement: Statement, rows: SubjectRows
+    ) -> tuple[list[SubjectMean], list[str]]:
+        """The subjects' means of row-level covariates that a conditional will use, and notes."""
+        table, visit = rows.answered, self.columns.get("visit")
+        if rows.subject is None or table.observed(rows.constant).all():
+            return [], []
+        assert statement.correlation is not None
+        return choose_means(
+            statement,
+            data.summaries,
+            table,
+            rows.constant,
+            subject=group_codes(table, rows.subject)[0],
+            groupings=[group_codes(table, names)[0] for names in statement.correlation.groupings],
+            visit=None if visit is None else group_codes(table, [visit])[0],
+        )
+
+
+@dataclass(frozen=True)
+class RandomEffectsRecipe(SubjectRecipe):
+    """Its `columns` may be "groups", whose random effects `re_formula` gives."""
+
+    re_formula: str | None
+
+    constructor = "mixedlm"
+
+    def parse(self, parser: Parser, formula: str) -> Statement:
+        fixed, random_parts = split_random(formula)
+        parsed = parser.formula(fixed)
+        terms = [term for part in random_parts for term in random_terms(parser, *part)]
+        if "groups" in self.columns:
+            effects = effect_terms(parser, "1" if self.re_formula is None else self.re_formula)
+            terms.insert(0, RandomTerm(effects, (self.columns["groups"],)))
+        elif self.re_formula is not None or not terms:
+            raise MissregError(
+                "mixedlm needs a random term such as (1 | g) in the formula, or groups=."
+            )
+        return Statement(parsed, correlation=RandomEffectsSpec(terms))
+
+
+@dataclass(frozen=True)
+class RepeatedMeasuresRecipe(SubjectRecipe):
+    """Its `columns` are "subject", "visit" and perhaps "group"."""
+
+    cov_struct: str
+
+    constructor = "mmrm"
+
+    def parse(self, parser: Parser, formula: str) -> Statement:
+        names = self.columns
+        correlation = RepeatedMeasuresSpec(
+            names["subject"], names["visit"], names.get("group"), self.cov_struct
+        )
+        return Statement(parser.formula(formula), correlation=correlation)
+
+
+def _on_answered_rows(data: ModelData, rows: SubjectRows, notes: list[str]) -> ModelData:
+    return replace(data, rows=Parts([rows.answered]), missed=rows.missed, notes=data.notes + notes)
+
+
+def _subject_counts(
+    table: Table, rows: SubjectRows, expressions: list[Expression]
+) -> dict[str, tuple[int, int]]:
+    """For each expression that is constant within subjects, how many have it and lack it."""
+    if rows.subject is None:
+        return {}
+    first_rows = np.unique(group_codes(table, rows.subject)[0], return_index=True)[1]
+    subjects, counts = table.take(first_rows), {}
+    for expression in expressions:
+        if set(expression.columns) <= set(rows.constant):
+            observed = int(subjects.observed(expression.columns).sum())
+            counts[expression.code] = (observed, len(subjects) - observed)
+    return counts

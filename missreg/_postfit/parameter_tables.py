@@ -1,0 +1,73 @@
+"""Frames of the parameters beside the coefficients. A saved fit holds these as they are."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from missreg._conditionals.base import LOG_SD
+from missreg._conditionals.chain import Step
+from missreg._covariance.blups import predict_effects
+from missreg._data.subjects import group_codes
+from missreg._errors import MissregError
+from missreg._fitting.fit import Fit
+from missreg._fitting.subject_optimum import SubjectOptimum
+from missreg._postfit.covariate_table import quantity_table
+
+
+def covariate_params(fit: Fit) -> pd.DataFrame:
+    """Those of the covariates' and the auxiliaries' conditionals."""
+    undefined = fit.optimum().information.undefined()
+    return quantity_table(fit.design.steps_beside_response, fit.params, fit.covariance, undefined)
+
+
+def nuisance_params(fit: Fit) -> pd.DataFrame:
+    """What the response's family reports after its coefficients, such as thresholds."""
+    regression, undefined = fit.design.regression, fit.optimum().information.undefined()
+    step = Step(regression.conditional, regression.span)
+    table = quantity_table([step], fit.params, fit.covariance, undefined).droplevel("variable")
+    return table[len(regression.columns[fit.design.spec.regression.reported]) :]
+
+
+def history(fit: Fit) -> pd.DataFrame:
+    """The log-likelihood and the parameters at each step, with the response's parameters first."""
+    optimum, design = fit.optimum(), fit.design
+    path, span = optimum.solution.path, design.regression.span
+    values = design.parameter_map.to_user(np.array([optimum.design_params(p) for p in path]))
+    labels = design.parameter_map.labels
+
+    columns = [("llf", optimum.solution.llfs + optimum.llf_shift)]
+    for j in range(span.start, span.stop):
+        label = labels[j][1]
+        columns.append(
+            ("scale", np.exp(2 * values[:, j])) if label == LOG_SD else (label, values[:, j])
+        )
+    if isinstance(optimum, SubjectOptimum):
+        system = optimum.system
+        components = np.array([system.components(params[system.variances]) for params in path])
+        columns += zip(map(" ".join, system.kernel.labels), components.T, strict=True)
+    for j in [*range(span.start), *range(span.stop, design.size)]:
+        columns.append((" ~ ".join(labels[j]), values[:, j]))
+    names, table = zip(*columns, strict=True)
+    return pd.DataFrame(np.column_stack(table), pd.RangeIndex(len(path), name="iteration"), names)
+
+
+def random_effects(fit: Fit) -> tuple[list[pd.DataFrame], pd.Series]:
+    """For each factor, a row for each group: its effects' means, then their flattened covariance.
+
+    Also returns each row's residual, given those effects.
+    """
+    if fit.model.data.rows is None:
+        raise MissregError(
+            "The fit was saved with remove_data=True, which leaves out the groups' random "
+            "effects. Refit it, or load a copy that was saved whole."
+        )
+    optimum, table = fit.subject_optimum(), fit.fitted_rows()
+    correlation, point = fit.model.statement.correlation, optimum.solution.point
+    assert correlation is not None
+    effects, residuals = predict_effects(optimum.system, point.expected, point.params)
+    frames = []
+    for names, (means, covariances) in zip(correlation.groupings, effects, strict=True):
+        index = pd.Index(group_codes(table, names)[1], dtype=object, tupleize_cols=False)
+        frames.append(pd.DataFrame(np.hstack([means, covariances.reshape(len(means), -1)]), index))
+    return frames, pd.Series(residuals, table.index)

@@ -1,0 +1,166 @@
+"""The table of variables in a summary, and the sentences under it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from missreg._conditionals.chain import ParameterMap
+from missreg._design.design import Design
+from missreg._errors import DataWarning, listing, warn
+from missreg._fitting.driver import Findings
+from missreg._fitting.fit import Fit
+from missreg._fitting.freedom import KenwardRoger, Satterthwaite
+from missreg._fitting.row_optimum import RowOptimum
+from missreg._fitting.separated_cells import describe_separation
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor
+from missreg._imputation.fit_checks import shape_warnings
+from missreg._optimize.loop import Solution
+from missreg._reporting.record import VariableRow
+from missreg._spec.model import Role
+from missreg._spec.statement import columns_of
+
+AT_RANDOM = (
+    "Values are assumed missing at random: given what the model observes, the chance of a gap "
+    "does not depend on the missing value."
+)
+_WEIGHTS = {
+    "freq_weights": "Rows are counted by their frequency weights.",
+    "sampling_weights": "Rows carry sampling weights, scaled to mean 1.",
+}
+
+
+def summary_notes(fit: Fit, findings: Findings, effective_df: float) -> list[str]:
+    """Warnings come first. `effective_df` is what the missing values leave of `df_resid`."""
+    design, optimum = fit.design, fit.optimum()
+    notes = _on_estimability(fit)
+    if optimum.solution.converged:
+        notes = shape_warnings(fit) + notes
+    notes += findings.on_optimum + fit.model.recipe.notes(design.spec)
+    if design.spec.subjects is None:
+        notes += _on_row_inference(fit, findings, effective_df)
+    else:
+        notes += _on_subject_inference(fit, findings)
+    if design.spec.covariates or design.spec.auxiliaries:
+        notes.append(
+            "Compare the likelihood, AIC and BIC only with fits that model the same variables."
+        )
+    notes += on_boundaries(design, optimum.solution) + design.data.notes
+    return notes + on_rows(design) if design.spec.subjects is None else notes
+
+
+def variable_rows(design: Design, factors: Sequence[Factor] = ()) -> list[VariableRow]:
+    """The response, then the chain, then the other columns of the `factors`."""
+    spec, summaries = design.spec, design.sources.summaries
+    if spec.subjects is not None:
+        summaries = spec.subjects.summaries(summaries)
+    descriptions = {each.variable: each.description for each in design.chain.conditionals}
+    laws: dict[Expression, str] = {}
+    for each in sorted(spec.conditionals, key=lambda each: each.role != Role.RESPONSE):
+        law = descriptions.get(each.variables[0].name, "normal")
+        for variable in each.variables:
+            laws[variable.expression] = law if each.role == Role.INFERRED else f"{law}, {each.role}"
+    modelled = {name for expression in laws for name in expression.columns}
+    for name in columns_of(factors):
+        if name not in modelled:
+            laws[Expression.of_column(name)] = "none, conditioned on"
+    rows = []
+    for expression, law in laws.items():
+        summary = summaries[expression.code]
+        rows.append(
+            VariableRow(expression.label, summary.gaps, summary.gaps + summary.observed, law)
+        )
+    return rows
+
+
+def _on_estimability(fit: Fit) -> list[str]:
+    """Warn of coefficients that are separated, or that an empty cell leaves open."""
+    design, optimum, notes = fit.design, fit.optimum(), []
+    in_empty_cells = fit.estimability.in_empty_cells()
+    if names := np.array(design.regression.coding.names)[in_empty_cells].tolist():
+        message = (
+            f"Not estimable: {listing(names)}. The design has an empty cell: a combination of "
+            "levels that never occurs, or a column that is zero in every row. The other "
+            "coefficients are fitted as usual. If the cell should have rows, check the data."
+        )
+        notes.append(warn(message, DataWarning))
+    if isinstance(optimum, RowOptimum) and optimum.solved.separation is not None:
+        message = describe_separation(design, optimum.solved.separation, fit.estimability)
+        notes.insert(0, warn(message, DataWarning))
+    return notes
+
+
+def _on_row_inference(fit: Fit, findings: Findings, effective_df: float) -> list[str]:
+    notes = [*findings.on_errors, AT_RANDOM]
+    notes.append("FMI is the fraction of a coefficient's information that the gaps take.")
+    if fit.model.weighting is not None:
+        notes.append(_WEIGHTS[fit.model.weighting])
+    if findings.freedom is not None:
+        notes.append("Small-sample correction: variances are scaled up, and tests use t.")
+    elif effective_df < 60:
+        notes.append(
+            "The sample is small, so z intervals are too short. Use fit(small_sample=True)."
+        )
+    return notes
+
+
+def _on_subject_inference(fit: Fit, findings: Findings) -> list[str]:
+    has_covariate_model, on_errors = bool(fit.design.spec.covariates), " ".join(findings.on_errors)
+    if isinstance(findings.freedom, Satterthwaite):
+        is_adjusted = isinstance(findings.freedom, KenwardRoger)
+        rule = "Kenward and Roger's" if is_adjusted else "Satterthwaite's"
+        reduced = ", reduced for the missing covariates" if has_covariate_model else ""
+        on_errors += f" Degrees of freedom are {rule}{reduced}."
+    notes = [on_errors, AT_RANDOM, *findings.on_variances]
+    if has_covariate_model:
+        notes.append("FMI counts the gaps in covariates only, which are counted by subject.")
+    if has_covariate_model and fit.reml:
+        notes.append(
+            "REML and the standard errors allow for the missing covariates. The log-likelihood, "
+            "AIC and BIC are those of the ML fit."
+        )
+    return notes
+
+
+def on_boundaries(design: Design, solution: Solution) -> list[str]:
+    observed_information = solution.observed_information
+    if observed_information is None or not solution.converged or not design.chain.steps:
+        return []
+    scale, response = ParameterMap(design.chain.equations), design.spec.regression
+    # The separation of a response has a note of its own.
+    responses = [response.variable.name] if response.is_single_index else []
+
+    def owners(directions: np.ndarray) -> str:
+        size = np.abs(directions / np.linalg.norm(directions, axis=0))
+        pairs = zip(scale.equations, scale.spans, strict=True)
+        moved = [e.variable for e, span in pairs if size[span].max(initial=0) > 1e-3]
+        return listing(name for name in moved if name not in responses)
+
+    notes = []
+    if names := owners(observed_information.boundary()):
+        notes.append(
+            f"The model for {names} is at a boundary: an empty cell has a fitted probability of "
+            "zero. The coefficients above are well defined."
+        )
+    if names := owners(observed_information.unidentified()):
+        notes.append(
+            f"Part of the model for {names} is not identified. The coefficients above do not "
+            "depend on that part."
+        )
+    return notes
+
+
+def on_rows(design: Design) -> list[str]:
+    notes = []
+    if idle := int(design.coverage.rows[0] - design.coverage.rows[1]):
+        notes.append(f"Rows with no modelled variable observed carry no information: {idle:,}.")
+    for variable in design.spec.variables:
+        gaps = {n: design.data.column_summary(n).gaps for n in variable.expression.columns}
+        if unused := [name for name, count in gaps.items() if 0 < count < variable.gaps]:
+            notes.append(
+                f"{variable.name} is one variable, missing where any of its columns is. Its model "
+                f"does not use the values of {listing(unused)} in those rows."
+            )
+    return notes

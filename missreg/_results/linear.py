@@ -1,0 +1,85 @@
+"""The results of models with a normal response."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from missreg._naming import own_methods
+from missreg._postfit import fitted_values
+from missreg._results.prediction import Prediction
+from missreg._results.results import RegressionResults
+from missreg._results.summary import Fact
+
+
+class LinearResults(RegressionResults):
+    """What `ols` and the mixed models share."""
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The expected response of each fitted row, given its observed covariates."""
+        return self._fitted.copy()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`; NaN where the response is missing."""
+        return fitted_values.observed_response(self._fit) - self._fitted
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """The expected response, given the covariates that each row has.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            New rows, which may have gaps. The default is the fitted rows.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of the rows.
+        """
+        moments, index = fitted_values.predict(self._fit, exog, errors=False)
+        return pd.Series(moments.mean[0], index)
+
+    def get_prediction(self, exog: Any = None) -> Prediction:
+        """Predictions with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        moments, index = fitted_values.predict(self._fit, exog, errors=True)
+        return Prediction(moments, index, self._row_df(exog))
+
+    @cached_property
+    def _fitted(self) -> pd.Series:
+        return self.predict()
+
+
+@own_methods
+class OLSResults(LinearResults):
+    """A fitted linear regression."""
+
+    _kind = "ols"
+    _title = "Linear Regression with Missing Data"
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the response's model-implied variance that the covariates explain."""
+        assert self._record.rsquared is not None
+        return self._record.rsquared
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the number of coefficients."""
+        return 1 - (1 - self.rsquared) * (self.df_model + self.df_resid) / self.df_resid
+
+    def _fit_facts(self) -> list[Fact]:
+        return [("R-squared (implied)", f"{self.rsquared:.3f}"), *super()._fit_facts()]

@@ -1,0 +1,61 @@
+"""All that the user has said about a model, parsed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor, Formula
+from missreg._spec.composites import Composites
+from missreg._spec.correlation import CorrelationSpec
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The rules turn this into a `ModelSpec`."""
+
+    formula: Formula
+    mode: str = "auto"  # of the covariate model: "auto", "joint" or "cellwise"
+    stated: Sequence[Formula] = ()  # the conditionals that `covariates=` lists
+    auxiliary: Sequence[Factor] = ()
+    correlation: CorrelationSpec | None = None
+    # The response as it was written, if the formula's is a column that is made from it.
+    written_response: Factor | None = None
+    # What the data showed of its expressions in several columns. Only the rules read this.
+    composites: Composites = field(default=Composites(), metadata={"saved": False})
+
+    @property
+    def covariate_factors(self) -> list[Factor]:
+        return self.formula.predictors + [f for formula in self.stated for f in formula.factors]
+
+    @property
+    def term_factors(self) -> list[Factor]:
+        """The factors of all its formulas."""
+        random = [] if self.correlation is None else self.correlation.factors
+        return [self.formula.response, *self.covariate_factors, *self.auxiliary, *random]
+
+    @property
+    def written_factors(self) -> list[Factor]:
+        """The same, with the response as the user wrote it."""
+        response, *others = self.term_factors
+        return list(dict.fromkeys([self.written_response or response, *others]))
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that place a row, such as its subject and its visit."""
+        return [] if self.correlation is None else self.correlation.keys
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Every factor that the model reads."""
+        keys = [Factor(name, Expression.of_column(name), wrapped=True) for name in self.keys]
+        return self.term_factors + keys
+
+    def formula_alone(self) -> Statement:
+        """Without what was said of the covariates and the auxiliaries."""
+        return replace(self, mode="auto", stated=(), auxiliary=(), composites=Composites())
+
+
+def columns_of(factors: Sequence[Factor]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in factor.expression.columns))

@@ -59,7 +59,7 @@ def test_many_nested_groups_take_the_sparse_path():
     data = visits_table(1, subjects=150, visits=3).assign(half=lambda d: d.id % 5 < 2)
     data["y"] += 2 * np.random.default_rng(0).normal(size=60)[2 * data.site + data.half]
     results = missreg.mixedlm("y ~ t + (1 | site/half/id)", data[data.id % 20 > 1]).fit()
-    assert not results._fit.optimum().system.kernel.products.is_dense
+    assert not results._fit.optimum().system.kernel.design.is_dense
     data, components = data[data.id % 20 > 1], results.variance_components
     v, x = effects_covariance(data, components), np.column_stack([np.ones(len(data)), data.t])
 

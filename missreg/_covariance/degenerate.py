@@ -10,7 +10,7 @@ import numpy as np
 from missreg._types import Array
 
 
-def constant_cells(response: Array, group: Array, fewest: int) -> Array:
+def constant_groups(response: Array, group: Array, fewest: int) -> Array:
     """The groups, of `fewest` rows or more, in which the response has a single value."""
     sizes = np.bincount(group)
     lowest = np.full(len(sizes), np.inf)
@@ -21,7 +21,7 @@ def constant_cells(response: Array, group: Array, fewest: int) -> Array:
     return np.flatnonzero((sizes >= fewest) & (highest - lowest <= rounding))
 
 
-def fitted_cells(columns: Array, group: Array, fewest: int) -> Array:
+def exactly_fitted_groups(columns: Array, group: Array, fewest: int) -> Array:
     """The groups in which the design fits the response exactly, with `fewest` - 1 rows to spare.
 
     That happens when the baseline value is both a visit's response and a covariate. `columns` is

@@ -104,7 +104,7 @@ class EffectsKernel:
         self.labels.append(("Residual", "var"))
 
     @cached_property
-    def products(self) -> EffectsDesign:
+    def design(self) -> EffectsDesign:
         """Z, with the factor that has the most effects first."""
         effect_counts = [grouping.count * grouping.width for grouping in self.groupings]
         order = sorted(range(len(effect_counts)), key=lambda i: -effect_counts[i])
@@ -140,7 +140,7 @@ class EffectsKernel:
         return EffectsKernel(copied, unit, units)
 
     def prepare(self, columns: Array) -> PreparedColumns:
-        return PreparedColumns(columns, self.products.transposed @ columns)
+        return PreparedColumns(columns, self.design.transposed @ columns)
 
     def start(self) -> Array:
         """L = I and s^2 = 1/2, so that a random intercept has half of the variance."""
@@ -158,9 +158,9 @@ class EffectsKernel:
 
     def at(self, params: Array) -> EffectsState | None:
         roots = self.roots(params)
-        relative = [roots[i] @ roots[i].T for i in self.products.order]
+        relative = [roots[i] @ roots[i].T for i in self.design.order]
         try:
-            return EffectsState(self.products, relative, float(np.exp(2 * params[-1])))
+            return EffectsState(self.design, relative, float(np.exp(2 * params[-1])))
         except np.linalg.LinAlgError:
             return None
 

@@ -43,7 +43,7 @@ class EffectsDesign:
         The numbers of columns of Z1 and of Z2.
     directions : sequence of Direction
         All the kernel's but the last, in the kernel's order.
-    owner : ndarray of shape (effects,)
+    effect_unit : ndarray of shape (effects,)
         The unit of each column of Z.
     unit : ndarray of shape (n,)
         The unit of each row, out of `units`.
@@ -63,14 +63,14 @@ class EffectsDesign:
         designs: Sequence[sparse.csr_array],
         widths: Sequence[int],
         directions: Sequence[Direction],
-        owner: Array,
+        effect_unit: Array,
         unit: Array,
         units: int,
     ) -> None:
         self.order = order
         self.widths = widths
         self.directions = directions
-        self.owner = owner
+        self.effect_unit = effect_unit
         self.unit, self.units = unit, units
         self.spans = spans(design.shape[1] for design in designs)
         self.first_size = self.spans[0].stop
@@ -85,7 +85,7 @@ class EffectsDesign:
         self.first_by_later = self.cross_product[first, later]
         self.later_by_later = self.cross_product[later, later]
 
-        self._later_units = owner[later]
+        self._later_units = effect_unit[later]
         self._block_sizes = np.bincount(self._later_units, minlength=units)  # over Z2, by unit
         entries_in_blocks = (self._block_sizes.astype(float) ** 2).sum()
         self.is_dense = entries_in_blocks > 0.05 * self.later_size**2
@@ -94,7 +94,7 @@ class EffectsDesign:
 
     def level_units(self, factor: int) -> Array:
         """The unit of each level of a factor."""
-        return self.owner[self.spans[factor]][:: self.widths[factor]]
+        return self.effect_unit[self.spans[factor]][:: self.widths[factor]]
 
     def at_each_level(self, factor: int, matrix: Array, effects: Array) -> Array:
         """A (q, q) matrix, or one for each level, times a factor's effects, (levels * q, any)."""

@@ -129,7 +129,7 @@ class EffectsState:
         return np.array([*of_effects, cross_product])
 
     def traces(self) -> Array:
-        totals = [blocks.sum(axis=0) for blocks in self.own_blocks]
+        totals = [blocks.sum(axis=0) for blocks in self.level_blocks]
         of_effects = [np.sum(totals[factor] * e) for factor, e in self.design.directions]
         return np.array([*of_effects, len(self.design.unit)])
 
@@ -159,14 +159,14 @@ class EffectsState:
         for factor, e in design.directions:
             by_level = projected[design.spans[factor]].reshape(-1, design.widths[factor])
             quadratic = np.einsum("li,li->l", by_level @ e, by_level)
-            trace = np.tensordot(self.own_blocks[factor], e)
+            trace = np.tensordot(self.level_blocks[factor], e)
             doubled.append(np.bincount(design.level_units(factor), quadratic - trace, design.units))
         in_scale = residuals * self.solve(residuals[:, None])[:, 0] - 1
         doubled.append(group_sums(design.unit, design.units) @ in_scale)
         return np.column_stack(doubled) / 2
 
     @cached_property
-    def own_blocks(self) -> list[Array]:
+    def level_blocks(self) -> list[Array]:
         """For each factor, the diagonal block of A at each level, of shape (levels, q, q)."""
         design = self.design
         if not design.later_size:

@@ -24,15 +24,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from missreg._conditionals.base import Response
 from missreg._conditionals.chain import Chain, ExpectedStatistics, JointDensity
+from missreg._covariance.evaluation import Evaluation, residual_weights
 from missreg._covariance.kernel import Kernel, State
-from missreg._covariance.marginal import Evaluation, Marginal, residual_weights
+from missreg._covariance.marginal import Marginal
 from missreg._estep.conditioning import normalise
 from missreg._estep.quadratics import QuadraticScores
 from missreg._linalg import group_sums, information_floor
@@ -72,14 +73,14 @@ class Candidates:
 
 
 @dataclass(frozen=True)
-class Expected:
+class SubjectExpectations:
     """The E-step's result: the law of the missing covariates, and what the M-step needs."""
 
-    share: Array  # (candidates,): the posterior weights, which add up to one in each subject
+    posterior_weight: Array  # (candidates,): these add up to one in each subject
     moments: Array  # (candidates, 1 + m, 1 + m): (1, z) is this times (1, standard normals)
     fitted: list[Array]  # of each pointwise conditional
     statistics: ExpectedStatistics  # for the chain's M-step
-    at: Evaluation  # of the response's expected complete-data likelihood
+    evaluation: Evaluation  # of the response's expected complete-data likelihood
     log_densities: Array  # (subjects,): of the observed values, without -log|2 pi V| / 2
 
 
@@ -97,7 +98,7 @@ def cubature(m: int) -> Iterator[tuple[float, Array]]:
         yield 1 / 36, np.append(1, first_sign * first + second_sign * second)
 
 
-class Joint(EMProblem[Expected]):
+class Joint(EMProblem[SubjectExpectations]):
     """The parameters are the chain's, and then the response's: b and theta, as in `Marginal`."""
 
     def __init__(self, chain: Chain, kernel: Kernel, candidates: Candidates, method: str) -> None:
@@ -112,7 +113,7 @@ class Joint(EMProblem[Expected]):
         self._sum_by_subject = group_sums(candidates.subject, candidates.subject.max() + 1)
         self._strata = [np.flatnonzero(candidates.stratum == s) for s in range(chain.strata)]
 
-    def e_step(self, params: Array) -> tuple[Any, float]:
+    def e_step(self, params: Array) -> tuple[SubjectExpectations | None, float]:
         try:
             with np.errstate(all="ignore"):
                 expected = self._expect(params)
@@ -120,49 +121,53 @@ class Joint(EMProblem[Expected]):
             expected = None
         return expected, -np.inf if expected is None else expected.statistics.llf
 
-    def m_step(self, expected: Expected, params: Array) -> Array:
+    def m_step(self, expected: SubjectExpectations, params: Array) -> Array:
         chain_params, response_params = self._split(params)
-        response = expected.at.problem
-        new_response_params = response.m_step(expected.at, response_params)
+        response = expected.evaluation.problem
+        new_response_params = response.m_step(expected.evaluation, response_params)
         response.forget()
         new_chain_params = self.chain.maximize(chain_params, expected.statistics)
         return np.append(new_chain_params, new_response_params)
 
-    def score(self, expected: Expected, params: Array) -> Array:
+    def score(self, expected: SubjectExpectations, params: Array) -> Array:
         chain_params, response_params = self._split(params)
         of_chain = self.chain.score(chain_params, expected.statistics)
-        return np.append(of_chain, expected.at.score(response_params[: self.k]))
+        return np.append(of_chain, expected.evaluation.score(response_params[: self.k]))
 
-    def complete_information(self, expected: Expected, params: Array) -> list[Array]:
+    def complete_information(self, expected: SubjectExpectations, params: Array) -> list[Array]:
         chain_params, response_params = self._split(params)
         blocks = self.chain.information(chain_params, expected.statistics)
-        return blocks + expected.at.problem.complete_information(expected.at, response_params)
+        return blocks + expected.evaluation.problem.complete_information(
+            expected.evaluation, response_params
+        )
 
-    def missing_information(self, expected: Expected, params: Array) -> Array:
+    def missing_information(self, expected: SubjectExpectations, params: Array) -> Array:
         """The conditional variance of the complete-data score, as in Louis' identity.
 
         The score is quadratic in z, so the cubature is exact for its square. To that is added
         what `Marginal` counts as missing even with complete covariates.
         """
         size = self.chain.size
-        of_response = expected.at.problem.missing_information(expected.at, params[size:])
+        of_response = expected.evaluation.problem.missing_information(
+            expected.evaluation, params[size:]
+        )
         total = block_diag(np.zeros((size, size)), of_response)
         subject_means = self.subject_scores(expected, params)[self.candidates.subject]
         for weight, scores in self._node_scores(expected, params):
-            deviations = (scores - subject_means) * np.sqrt(expected.share)[:, None]
+            deviations = (scores - subject_means) * np.sqrt(expected.posterior_weight)[:, None]
             total += weight * (deviations.T @ deviations)
         return total
 
-    def information_floor(self, expected: Expected) -> float:
+    def information_floor(self, expected: SubjectExpectations) -> float:
         return information_floor(expected.statistics.nobs)
 
-    def subject_scores(self, expected: Expected, params: Array) -> Array:
+    def subject_scores(self, expected: SubjectExpectations, params: Array) -> Array:
         """Each subject's observed-data score, of shape (subjects, parameters)."""
         means = sum(weight * scores for weight, scores in self._node_scores(expected, params))
-        return self._sum_by_subject @ (expected.share[:, None] * means)
+        return self._sum_by_subject @ (expected.posterior_weight[:, None] * means)
 
     def draw(
-        self, expected: Expected, rng: np.random.Generator, log_tilt: Array | float = 0.0
+        self, expected: SubjectExpectations, rng: np.random.Generator, log_tilt: Array | float = 0.0
     ) -> Array:
         """The features at one draw of the missing covariates, of shape (features, subjects).
 
@@ -171,7 +176,7 @@ class Joint(EMProblem[Expected]):
         subject = self.candidates.subject
         # With Gumbel noise on the log-weights, a subject's largest is a draw of its candidate.
         with np.errstate(divide="ignore"):
-            keys = np.log(expected.share) + log_tilt + rng.gumbel(size=len(subject))
+            keys = np.log(expected.posterior_weight) + log_tilt + rng.gumbel(size=len(subject))
         largest_first = np.lexsort([-keys, subject])
         chosen = largest_first[np.unique(subject[largest_first], return_index=True)[1]]
         one_and_noise = rng.normal(size=expected.moments.shape[:2])
@@ -182,16 +187,16 @@ class Joint(EMProblem[Expected]):
     def _split(self, params: Array) -> tuple[Array, Array]:
         return params[: self.chain.size], params[self.chain.size :]
 
-    def _expect(self, params: Array) -> Expected | None:
+    def _expect(self, params: Array) -> SubjectExpectations | None:
         chain_params, response_params = self._split(params)
         coefficients, theta = np.split(response_params, [self.k])
         candidates = self.candidates
         density = self.chain.density(chain_params)
-        base, state = self.kernel.at(theta), self.copies.at(theta)
-        if base is None or state is None:
+        row_state, copy_state = self.kernel.at(theta), self.copies.at(theta)
+        if row_state is None or copy_state is None:
             return None
 
-        form, log_density = self._quadratic_form(density, state, coefficients)
+        form, log_density = self._quadratic_form(density, copy_state, coefficients)
         fitted = []
         for step in density.pointwise:
             response = candidates.responses[step.conditional.variable]
@@ -201,13 +206,13 @@ class Joint(EMProblem[Expected]):
             log_density += evaluated.log_density
             fitted.append(evaluated.fitted)
         moments, log_integral = _normal_integral(form, candidates.missing_count)
-        share, by_subject = normalise(log_density + log_integral, candidates.subject)
+        posterior_weight, by_subject = normalise(log_density + log_integral, candidates.subject)
         n = len(self.kernel.unit)
-        llf = by_subject.sum() - (base.log_determinant + n * np.log(2 * np.pi)) / 2
+        llf = by_subject.sum() - (row_state.log_determinant + n * np.log(2 * np.pi)) / 2
 
         # E[(1, z)(1, z)'] is `moments` times its transpose. So each column of it serves as a set
         # of rows, and the cross-products of those sets add up to the expected ones.
-        weighted = moments * np.sqrt(share)[:, None, None]
+        weighted = moments * np.sqrt(posterior_weight)[:, None, None]
         sets = [candidates.completed(weighted[:, :, j]) for j in range(weighted.shape[2])]
         cross_products = [
             sum(each.features[:, members] @ each.features[:, members].T for each in sets)
@@ -218,21 +223,23 @@ class Joint(EMProblem[Expected]):
             name = step.conditional.variable
             response = candidates.responses[name]
             derivatives[name] = step.conditional.derivatives(
-                chain_params[step.span], candidates.features[0], response, values, share
+                chain_params[step.span], candidates.features[0], response, values, posterior_weight
             )
         statistics = ExpectedStatistics(llf, np.array(cross_products), derivatives)
         response_problem = self._response_problem([each.columns for each in sets])
-        evaluation = Evaluation(response_problem, theta, base, state)
-        return Expected(share, moments, fitted, statistics, evaluation, by_subject)
+        evaluation = Evaluation(response_problem, theta, row_state, copy_state)
+        return SubjectExpectations(
+            posterior_weight, moments, fitted, statistics, evaluation, by_subject
+        )
 
     def _quadratic_form(
-        self, density: JointDensity, state: State, coefficients: Array
+        self, density: JointDensity, copy_state: State, coefficients: Array
     ) -> tuple[Array, Array]:
         """Each candidate's S, of shape (candidates, 1 + m, 1 + m), and its log constant."""
         candidates = self.candidates
         size = len(candidates.columns)
         residuals = (candidates.columns @ residual_weights(coefficients)).T  # (rows, 1 + m)
-        by_row = residuals[:, :, None] * state.solve(residuals)[:, None]
+        by_row = residuals[:, :, None] * copy_state.solve(residuals)[:, None]
         form = (self._sum_by_candidate @ by_row.reshape(len(by_row), -1)).reshape(-1, size, size)
         log_constant = np.zeros(len(form))
         for stratum, members in enumerate(self._strata):
@@ -247,7 +254,9 @@ class Joint(EMProblem[Expected]):
         """The response's part of the M-step, from the expected cross-products of [X, y]."""
         return Marginal(self.kernel, self.copies, columns, reml=False, method=self.method)
 
-    def _node_scores(self, expected: Expected, params: Array) -> Iterator[tuple[float, Array]]:
+    def _node_scores(
+        self, expected: SubjectExpectations, params: Array
+    ) -> Iterator[tuple[float, Array]]:
         """Each cubature node's weight, and its complete-data scores, (candidates, parameters)."""
         chain = self.chain
         chain_params, response_params = self._split(params)
@@ -265,12 +274,12 @@ class Joint(EMProblem[Expected]):
                 of_chain[step.span] = step.conditional.row_scores(
                     chain_params[step.span], features, response, fitted
                 )
-            of_response = expected.at.unit_scores(columns, response_params[: self.k])
+            of_response = expected.evaluation.unit_scores(columns, response_params[: self.k])
             yield weight, np.hstack([of_chain.T, of_response])
 
 
 def _normal_integral(form: Array, missing_count: Array) -> tuple[Array, Array]:
-    """`Expected.moments`, and the log of each integral of exp(-(1, z)' S (1, z) / 2) over z."""
+    """The `moments` of z, and the log of each integral of exp(-(1, z)' S (1, z) / 2) over z."""
     m = form.shape[1] - 1
     is_padding = np.arange(m) >= missing_count[:, None]
     root = np.linalg.cholesky(form[:, 1:, 1:] + is_padding[:, None] * np.eye(m))  # of S_zz

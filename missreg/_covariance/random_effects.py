@@ -15,7 +15,7 @@ from missreg._covariance.correlation import (
     GroupingFactor,
     Variances,
 )
-from missreg._covariance.degenerate import constant_cells
+from missreg._covariance.degenerate import constant_groups
 from missreg._covariance.effects import EffectsKernel, Grouping, linked_units
 from missreg._covariance.system import System
 from missreg._data.subjects import group_codes
@@ -61,7 +61,7 @@ class RandomEffects(Correlation):
             if name in spec.subjects.constant:
                 continue
             cell, labels = group_codes(table, [name])
-            if len(found := constant_cells(response, cell, fewest)):
+            if len(found := constant_groups(response, cell, fewest)):
                 message = (
                     f"The response {spec.regression.variable.name!r} is constant where {name!r} is "
                     f"{listing(labels[i] for i in found)}, but the model gives all rows one "

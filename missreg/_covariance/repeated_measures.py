@@ -8,7 +8,7 @@ import pandas as pd
 from missreg import _limits
 from missreg._covariance import structures
 from missreg._covariance.correlation import BASELINE_REMEDY, Correlation, Errors, Variances
-from missreg._covariance.degenerate import constant_cells, fitted_cells
+from missreg._covariance.degenerate import constant_groups, exactly_fitted_groups
 from missreg._covariance.repeated import RepeatedKernel
 from missreg._covariance.system import System
 from missreg._data.column import sort_labels
@@ -63,10 +63,12 @@ class RepeatedMeasures(Correlation):
         cautions = []
         for kind, names in partitions.items():
             cell, labels = group_codes(table, names)
-            fault, found = "is constant", constant_cells(response, cell, fewest)
+            fault, found = "is constant", constant_groups(response, cell, fewest)
             if not len(found):
                 fault = "is an exact function of the covariates"
-                found = fitted_cells(system.columns, np.where(has_covariates, cell, -1), fewest)
+                found = exactly_fitted_groups(
+                    system.columns, np.where(has_covariates, cell, -1), fewest
+                )
             if not len(found):
                 continue
             place = f"{kind} {listing(labels[i] for i in found)}"

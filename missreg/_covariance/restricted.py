@@ -19,7 +19,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from missreg._covariance.joint import Expected, Joint
+from missreg._covariance.joint import Joint, SubjectExpectations
 from missreg._covariance.marginal import Marginal
 from missreg._types import Array
 
@@ -27,23 +27,23 @@ from missreg._types import Array
 class RestrictedJoint(Joint):
     """The adjusted likelihood, as a problem for the EM loop. Its E-step is that of `Joint`."""
 
-    def __init__(self, unrestricted: Joint, at_maximum: Expected) -> None:
+    def __init__(self, unrestricted: Joint, at_maximum: SubjectExpectations) -> None:
         """`at_maximum` is the E-step at the ML estimates, which fixes the expected design."""
         vars(self).update(vars(unrestricted))  # the same data, without preparing them again
-        self._design = at_maximum.at.problem
+        self._design = at_maximum.evaluation.problem
         self._predictor_counts = np.zeros(self.chain.size)  # p_j at the place of each log s_j
         for step in self.chain.normal:
             normal = step.conditional
             self._predictor_counts[step.span] = len(normal.predictors) * normal.is_log_sd
 
-    def e_step(self, params: Array) -> tuple[Expected | None, float]:
+    def e_step(self, params: Array) -> tuple[SubjectExpectations | None, float]:
         expected, llf = super().e_step(params)
         if expected is None:
             return None, llf
         adjustment_of_chain = float(self._predictor_counts @ params[: self.chain.size])
-        return expected, llf + expected.at.restriction + adjustment_of_chain
+        return expected, llf + expected.evaluation.restriction + adjustment_of_chain
 
-    def m_step(self, expected: Expected, params: Array) -> Array:
+    def m_step(self, expected: SubjectExpectations, params: Array) -> Array:
         """Each conditional's sum of squares is divided by n - p_j in place of n."""
         new = super().m_step(expected, params)
         for step in self.chain.normal:
@@ -51,7 +51,7 @@ class RestrictedJoint(Joint):
             new[step.span] -= np.log1p(-self._predictor_counts[step.span] / subjects) / 2
         return new
 
-    def score(self, expected: Expected, params: Array) -> Array:
+    def score(self, expected: SubjectExpectations, params: Array) -> Array:
         score = super().score(expected, params)
         score[: self.chain.size] += self._predictor_counts
         return score

@@ -13,20 +13,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from missreg._covariance.marginal import Evaluation, pairwise_traces
+from missreg._covariance.evaluation import Evaluation, pairwise_traces
 from missreg._optimize.information import whiten
 from missreg._types import Array
 
 
 def covariance_slopes(evaluation: Evaluation, root: Array) -> Array:
     """The derivative of F along each column of the root, of shape (m, k, k)."""
-    f = evaluation.inverse
+    f = evaluation.gls_covariance
     return f @ _first_order_along(evaluation, root) @ f
 
 
 def kenward_roger(evaluation: Evaluation, root: Array) -> Array:
     """The coefficients' covariance, allowing for the estimation of V, in the linear form."""
-    f = evaluation.inverse
+    f = evaluation.gls_covariance
     p = _first_order_along(evaluation, root)
     sum_of_q = evaluation.second_order_sum(root @ root.T)[:-1, :-1]
     sum_of_pfp = (p @ f @ p).sum(axis=0)
@@ -40,9 +40,9 @@ def expected_root(evaluation: Evaluation) -> Array:
     tr(F P_a F P_b) / 2 - tr(F Q_ab). The weights are linear in the variance components, so this
     stays regular at a singular fit, where a Cholesky factor's parameters lose some directions.
     """
-    information = evaluation.base.double_traces() / 2
+    information = evaluation.row_state.double_traces() / 2
     if evaluation.problem.reml:
-        f = evaluation.inverse
+        f = evaluation.gls_covariance
         information += pairwise_traces(f @ evaluation.first_order[:, :-1, :-1]) / 2
         information -= evaluation.second_order_traces(np.pad(f, (0, 1)))
     return whiten((information + information.T) / 2, 0.0)[0]

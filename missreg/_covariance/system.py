@@ -1,57 +1,89 @@
-"""A mixed model's numbers: a design, with a kernel for the responses' covariance."""
+"""A mixed model's rows as numbers: [X, y] on an internal scale, and a kernel for their V.
+
+Internally X is the design's orthonormal basis, and y is its residual from a least-squares start,
+over that residual's SD. So the coefficients start at zero, and the kernel works near unit scale.
+
+The parameters are those of the covariates' conditionals, then the coefficients, then the kernel's.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from missreg._covariance.joint import Candidates, Joint
+from missreg._covariance.evaluation import Evaluation, residual_weights
+from missreg._covariance.joint import Candidates, Joint, SubjectExpectations
 from missreg._covariance.kernel import Kernel
-from missreg._covariance.marginal import Evaluation, Marginal
+from missreg._covariance.marginal import Marginal
 from missreg._data.subjects import group_codes
 from missreg._data.table import Table
-from missreg._design.augmentation import FeatureRows
-from missreg._design.sources import is_missing
+from missreg._design.augmentation import Dependence, FeatureRows
+from missreg._design.sources import Values, is_missing
 from missreg._estep.prepared_rows import PreparedRows
 from missreg._types import Array
 
 
 class System:
-    """The parameters are the covariates' conditionals', the coefficients, and the kernel's.
+    """The numbers from which `Marginal` or `Joint` is built, and the way back to the user's scale.
 
-    The response is the least-squares residual over its SD, so that the kernel works near unit
-    scale. Rows of weight zero stand for subjects that have covariates but no response.
+    A row of weight zero stands for a subject that has covariates but no response.
+
+    Attributes
+    ----------
+    design : Design
+    chain : Chain
+        The covariates' conditionals. It has no step if they are complete.
+    subject, answered : ndarray of shape (rows of the table,)
+        Each row's subject, and whether it has a response.
+    answered_rows : Table
+        The n rows that do.
+    k : int
+        The number of coefficients.
+    coefficients, variances : slice
+        The places among the parameters of the coefficients, and of the kernel's.
+    columns : ndarray of shape (n, k + 1)
+        [X, y]. With incomplete covariates it has arbitrary values in place of the missing ones.
+    candidates : Candidates or None
+        None with complete covariates.
+    kernel : Kernel
+    spread : float
+        One unit of the internal y, on the user's scale.
+    covariate_shifts : ndarray of shape (subjects,)
+        What standardising its observed continuous covariates took from each one's log-density.
     """
 
     def __init__(
         self, prepared: PreparedRows, kernel_for: Callable[[Table, Array], Kernel]
     ) -> None:
         """`kernel_for` is given the rows that have a response, and their starting residuals."""
-        self.design = design = prepared.design
+        design = prepared.design
+        table = design.data.table
+        self.design = design
+        self.chain = design.chain
         assert design.spec.subjects is not None
-        table, names = design.data.table, design.spec.subjects.columns
-        subject = np.zeros(len(table), int) if names is None else group_codes(table, names)[0]
-        self.subject, self.chain = subject, design.chain
+        names = design.spec.subjects.columns
+        self.subject = np.zeros(len(table), int) if names is None else group_codes(table, names)[0]
+        self.answered = table.weights() > 0
+        self.answered_rows = table.where(self.answered)
         self.k = k = len(design.regression.columns)
         self.coefficients = design.regression.coefficients
         self.variances = slice(self.coefficients.stop, None)
-        self._chain_start, mean = prepared.start(), design.regression.conditional
-        least_squares = mean.start(prepared.pilot().of(mean), 0.0)
-        self._origin, self._unit = least_squares[:k], np.exp(least_squares[k])
-        basis, triangle = mean.basis, mean.triangle
-        self._to_columns = np.column_stack(
-            [basis[:, :k], basis @ np.append(-self._origin, 1) / self._unit]
-        )
-        self.spread = triangle[k, k] * self._unit  # of the response, per unit of ours
+
+        self._chain_start = prepared.start()
+        regression = design.regression.conditional
+        least_squares = regression.start(prepared.pilot().of(regression), 0.0)
+        # The design's coefficients are this origin, plus this unit times the internal ones.
+        self._origin = least_squares[:k]
+        self._unit = np.exp(least_squares[k])
+        to_response = regression.basis @ residual_weights(self._origin) / self._unit
+        self._to_columns = np.column_stack([regression.basis[:, :k], to_response])  # from features
+        self.spread = regression.triangle[k, k] * self._unit
 
         augmenter = design.augmenter
-        self.answered = table.weights() > 0
-        self.answered_rows = table.where(self.answered)
-        cells = augmenter.unfilled(table)
-        values, rows = cells.values, augmenter.feature_rows(augmenter.with_every_category(cells))
+        unfilled = augmenter.unfilled(table)
+        rows = augmenter.feature_rows(augmenter.with_every_category(unfilled))
         self.candidates = self._candidates(rows) if self.chain.steps else None
         if self.candidates is None:
             self.columns = rows.features.T @ self._to_columns
@@ -59,14 +91,7 @@ class System:
             self.columns = np.empty((self.answered.sum(), k + 1))
             self.columns[self.candidates.rows] = self.candidates.columns[0]
         self.kernel = kernel_for(self.answered_rows, self.columns[:, -1])
-
-        # What standardising each subject's observed continuous covariates took from its density.
-        self.covariate_shifts = np.zeros(subject.max() + 1)
-        for variable in design.spec.covariate_variables:
-            if not variable.categorical:
-                seen = np.unique(subject[~is_missing(values[variable.code])])
-                spread = design.space.centre_and_spread(variable)[1]
-                self.covariate_shifts[seen] -= np.log(spread)
+        self.covariate_shifts = self._covariate_shifts(unfilled.values)
 
     def problem(self, reml: bool, method: str) -> Marginal | Joint:
         """With incomplete covariates it is always ML, from whose maximum REML is then defined."""
@@ -79,17 +104,17 @@ class System:
 
     def llf_shift(self, reml: bool) -> float:
         """What the internal scales took from the log-likelihood."""
-        columns = np.log(
-            self.spread / np.diag(self.design.regression.conditional.triangle)[: self.k]
-        ).sum()
-        response = -self.answered.sum() * np.log(self.spread)
-        return float(response + self.covariate_shifts.sum() + reml * columns)
+        shift = self.covariate_shifts.sum() - self.answered.sum() * np.log(self.spread)
+        if reml:  # its determinant depends on the scales of X and y
+            column_scales = np.diag(self.design.regression.conditional.triangle)[: self.k]
+            shift += np.log(self.spread / column_scales).sum()
+        return float(shift)
 
     @property
     def combinations(self) -> Array:
         """The derivative of the user's coefficients with respect to the parameters."""
-        own = self._unit * self.design.combinations
-        return np.hstack([own, np.zeros((self.k, self.kernel.size))])
+        of_coefficients = self._unit * self.design.combinations
+        return np.hstack([of_coefficients, np.zeros((self.k, self.kernel.size))])
 
     def components(self, params: Array) -> Array:
         """The variance components on the user's scale, from the kernel's parameters."""
@@ -113,33 +138,52 @@ class System:
         return (in_design - self._origin) / self._unit
 
     @staticmethod
-    def evaluation(expected: Any) -> Evaluation:
-        return expected if isinstance(expected, Evaluation) else expected.at
+    def evaluation(expected: Evaluation | SubjectExpectations) -> Evaluation:
+        """The response's part of either problem's E-step."""
+        return expected if isinstance(expected, Evaluation) else expected.evaluation
+
+    def _covariate_shifts(self, values: Values) -> Array:
+        shifts = np.zeros(self.subject.max() + 1)
+        for variable in self.design.spec.covariate_variables:
+            if not variable.categorical:
+                observed = np.unique(self.subject[~is_missing(values[variable.code])])
+                _, spread = self.design.space.centre_and_spread(variable)
+                shifts[observed] -= np.log(spread)
+        return shifts
 
     def _candidates(self, rows: FeatureRows) -> Candidates:
-        layout = self.design.augmenter.dependence
-        source = rows.origin if rows.owner is None else rows.origin[rows.owner]
-        within = np.arange(len(source)) - np.searchsorted(source, source)
-        # The rows of a subject lack the same categories, and so number their candidates alike.
-        unit = pd.factorize(self.subject[source] * (within.max() + 1) + within)[0]
-        first = np.unique(unit, return_index=True)[1]
-        base, missing, slopes = rows.features, rows.missing, rows.slopes
-        lacking, slot = missing.sum(axis=0), np.cumsum(missing, axis=0)
-        features = np.zeros((1 + lacking.max(), *base.shape))
-        features[0] = base
-        for j, feature in enumerate(layout.own):
-            features[slot[j, missing[j]], feature, np.flatnonzero(missing[j])] = 1.0
-        for (j, feature), slope in zip(layout.edges, slopes, strict=True):
-            features[slot[j, missing[j]], feature, np.flatnonzero(missing[j])] = slope[missing[j]]
-
-        answered = self.answered[source]
+        """`rows` repeats each row of the table for every combination of its missing categories."""
+        table_row = rows.origin if rows.owner is None else rows.origin[rows.owner]
+        combination = np.arange(len(table_row)) - np.searchsorted(table_row, table_row)
+        # The rows of a subject lack the same categories, and so number their combinations alike.
+        subject = self.subject[table_row]
+        candidate = pd.factorize(subject * (combination.max() + 1) + combination)[0]
+        first = np.unique(candidate, return_index=True)[1]  # one row of each candidate
+        features = _linear_features(rows, self.design.augmenter.dependence)
+        answered = self.answered[table_row]
+        place_among_answered = np.cumsum(self.answered) - 1
         return Candidates(
-            self.subject[source[first]],
-            lacking[first],
-            np.zeros(len(first), int) if rows.stratum is None else rows.stratum[first],
-            features[:, :, first],
-            {name: response.take(first) for name, response in rows.responses.items()},
-            features[:, :, answered].transpose(0, 2, 1) @ self._to_columns,
-            (np.cumsum(self.answered) - 1)[source[answered]],
-            unit[answered],
+            subject=subject[first],
+            missing_count=rows.missing.sum(axis=0)[first],
+            stratum=np.zeros(len(first), int) if rows.stratum is None else rows.stratum[first],
+            features=features[:, :, first],
+            responses={name: response.take(first) for name, response in rows.responses.items()},
+            columns=features[:, :, answered].transpose(0, 2, 1) @ self._to_columns,
+            rows=place_among_answered[table_row[answered]],
+            unit=candidate[answered],
         )
+
+
+def _linear_features(rows: FeatureRows, dependence: Dependence) -> Array:
+    """The features at z = 0 and then their slope in each missing z, (1 + m, features, rows)."""
+    missing = rows.missing
+    place = np.cumsum(missing, axis=0)  # of each missing variable in its row's (1, z)
+    features = np.zeros((1 + missing.sum(axis=0).max(), *rows.features.shape))
+    features[0] = rows.features
+    for variable, feature in enumerate(dependence.own):
+        lacking = np.flatnonzero(missing[variable])
+        features[place[variable, lacking], feature, lacking] = 1.0
+    for (variable, feature), slopes in zip(dependence.edges, rows.slopes, strict=True):
+        lacking = np.flatnonzero(missing[variable])
+        features[place[variable, lacking], feature, lacking] = slopes[lacking]
+    return features

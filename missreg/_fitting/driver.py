@@ -151,7 +151,7 @@ def _over_subjects(model: ResolvedModel, options: FitOptions, progress: Progress
     cautions = correlation.check_response(system)
     optimum = fit_system(system, reml, method, options.settings, progress, options.start_params)
     variances, on_variances = correlation.estimate(
-        system, optimum.at.params, optimum.component_table(), optimum.solution.converged
+        system, optimum.evaluation.params, optimum.component_table(), optimum.solution.converged
     )
     notes = convergence_notes(optimum.solution, options.settings) + cautions
     return _Maximum(optimum, notes, Accuracy(), reml, variances, on_variances)

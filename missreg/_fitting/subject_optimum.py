@@ -1,6 +1,10 @@
 """The optimum of a mixed model: y = X b + e, with e ~ N(0, V) and independent subjects.
 
 Its parameters are those of the covariates' conditionals, then b, then those of V.
+
+With incomplete covariates, the small-sample rules need two covariances of (b, V's parameters):
+Louis', and the *complete* one, which known covariates would have given with the same responses.
+Their difference is what the missing covariates add.
 """
 
 from __future__ import annotations
@@ -15,9 +19,10 @@ import pandas as pd
 from missreg._conditionals.normal import VanishingVariance
 from missreg._covariance import small_sample
 from missreg._covariance.effects import EffectsKernel
+from missreg._covariance.evaluation import Evaluation
 from missreg._covariance.joint import Joint
 from missreg._covariance.kernel import derivative
-from missreg._covariance.marginal import Evaluation, Marginal
+from missreg._covariance.marginal import Marginal
 from missreg._covariance.restricted import RestrictedJoint
 from missreg._covariance.system import System
 from missreg._data.clusters import Clusters
@@ -47,28 +52,27 @@ def fit_system(
     start: Any = None,
 ) -> SubjectOptimum:
     """Maximise the likelihood, or the restricted one. `start` is the user's start_params."""
-    problem, params = system.problem(reml, method), _start(system, start)
+    problem = system.problem(reml, method)
+    params = _start(system, start)
     if isinstance(problem, Marginal):
         if method == "newton":  # there is nothing to gain on Newton's method
             settings = replace(settings, accelerate=False)
-        return SubjectOptimum(
-            system, problem, _solve(system, problem, params, settings, progress), reml, method
-        )
+        solution = _solve(system, problem, params, settings, progress)
+        return SubjectOptimum(system, problem, solution, reml, method)
 
-    ml = SubjectOptimum(
-        system, problem, _solve(system, problem, params, settings, progress), False, method
-    )
+    solution = _solve(system, problem, params, settings, progress)
+    ml = SubjectOptimum(system, problem, solution, reml=False, method=method)
     if not reml:
         return ml
     if start is None and ml.solution.converged:
         # A variance that ML put at zero could never leave it, so V starts a little way off.
-        variances = 0.98 * ml.at.params + 0.02 * params[system.variances]
+        variances = 0.98 * ml.evaluation.params + 0.02 * params[system.variances]
         params = np.append(ml.solution.point.params[: system.variances.start], variances)
     restricted = RestrictedJoint(problem, ml.solution.point.expected)
     solution = _solve(system, restricted, params, settings, progress)
     if solution.converged and not ml.solution.converged:  # the expected design was not final
         solution = replace(solution, converged=False, distance=ml.solution.distance)
-    return SubjectOptimum(system, restricted, solution, True, method, ml)
+    return SubjectOptimum(system, restricted, solution, reml=True, method=method, ml=ml)
 
 
 def refit_system(system: System, reml: bool) -> SubjectOptimum:
@@ -96,7 +100,9 @@ def _solve(
 
 def _start(system: System, start: Any) -> Array:
     """The user may give the coefficients and, for random effects, the components after them."""
-    params, names, kernel = system.start(), system.design.regression.coding.names, system.kernel
+    params = system.start()
+    names = system.design.regression.coding.names
+    kernel = system.kernel
     if start is None:
         return params
     if isinstance(kernel, EffectsKernel) and np.size(start) == len(names) + kernel.size:
@@ -154,13 +160,13 @@ class SubjectOptimum(Optimum):
         return Counts(float(len(table)), float(table.observed(columns).sum()))
 
     @property
-    def at(self) -> Evaluation:
+    def evaluation(self) -> Evaluation:
         return self.system.evaluation(self.solution.point.expected)
 
     @property
     def parameters(self) -> int:
         """All of them, less those of V that the data do not touch."""
-        untouched = np.count_nonzero(np.diag(self.at.metric(self._coefficients)) == 0)
+        untouched = np.count_nonzero(np.diag(self.evaluation.metric(self._coefficients)) == 0)
         return len(self.solution.point.params) - int(untouched)
 
     def model_covariance(self, kenward_roger: bool) -> Array:
@@ -169,13 +175,14 @@ class SubjectOptimum(Optimum):
         With incomplete covariates, it is the covariance that complete covariates would give, plus
         what the missing values add to Louis' covariance.
         """
-        complete = self.at.inverse
+        complete = self.evaluation.gls_covariance
         if kenward_roger:
-            complete = small_sample.kenward_roger(self.at, self._variances_roots(True)[1])
+            complete = small_sample.kenward_roger(self.evaluation, self._variances_roots(True)[1])
         if self.system.candidates is None:
             return complete
-        covariance, span, k = self.louis.copy(), self.system.coefficients, self.system.k
-        covariance[span, span] = complete + self._increase[:k, :k]
+        span, k = self.system.coefficients, self.system.k
+        covariance = self.louis.copy()
+        covariance[span, span] = complete + self._added_covariance[:k, :k]
         return covariance
 
     def unit_scores(self) -> tuple[Array, Array, Array]:
@@ -187,8 +194,8 @@ class SubjectOptimum(Optimum):
                 scores -= scores.mean(axis=0)
             return self.louis, scores, system.subject
         # For the coefficients alone, as with estimating equations.
-        scores = self.at.unit_scores(system.columns, self._coefficients)[:, : system.k]
-        return self.at.inverse, scores, system.kernel.unit
+        scores = self.evaluation.unit_scores(system.columns, self._coefficients)[:, : system.k]
+        return self.evaluation.gls_covariance, scores, system.kernel.unit
 
     def estimating_equations(self) -> EstimatingEquations:
         bread, scores, _ = self.unit_scores()
@@ -218,22 +225,22 @@ class SubjectOptimum(Optimum):
         known_root, observed_root = self._variances_roots(kenward_roger)
 
         def slopes(root: Array) -> Array:
-            return to_user @ small_sample.covariance_slopes(self.at, root) @ to_user.T
+            return to_user @ small_sample.covariance_slopes(self.evaluation, root) @ to_user.T
 
         rule = KenwardRoger if kenward_roger else Satterthwaite
-        complete = to_user @ self.at.inverse @ to_user.T
+        complete = to_user @ self.evaluation.gls_covariance @ to_user.T
         if self.system.candidates is None:
             return rule(complete, slopes(known_root))
         observed = self.coefficient_covariance(self.model_covariance(kenward_roger=False))
         return rule(complete, slopes(known_root), observed, slopes(observed_root))
 
     def fmi(self) -> Array:
-        """What the covariates' gaps take, against the same responses with the covariates known."""
+        """The part of each coefficient's variance that is due to the missing covariates."""
         k = self.system.k
         if self.system.candidates is None:
             return np.zeros(k)
         matrix = self.system.combinations[:, self.system.coefficients]
-        added = np.diag(matrix @ self._increase[:k, :k] @ matrix.T)
+        added = np.diag(matrix @ self._added_covariance[:k, :k] @ matrix.T)
         return np.maximum(added / np.diag(self.coefficient_covariance(self.louis)), 0.0)
 
     def rate(self) -> float:
@@ -241,53 +248,57 @@ class SubjectOptimum(Optimum):
         if self.method == "newton":
             return np.nan if self.system.candidates is None else self.information.rate
         params = self.solution.point.params
-        return min(
-            spectral_radius(jacobian(self.problem.update, params, np.full(len(params), 1e-5))), 1.0
-        )
+        of_step = jacobian(self.problem.update, params, np.full(len(params), 1e-5))
+        return min(spectral_radius(of_step), 1.0)
 
     def mean_features(self) -> Array | None:
         """The subjects' expected features, averaged over the answered rows."""
         candidates, expected = self.system.candidates, self.solution.point.expected
         if candidates is None:
             return None
-        weights = expected.share * np.bincount(candidates.unit, minlength=len(expected.share))
-        return candidates.completed(expected.moments[:, :, 0])[0] @ weights / weights.sum()
+        row_counts = np.bincount(candidates.unit, minlength=len(candidates.subject))
+        weights = expected.posterior_weight * row_counts
+        return candidates.completed(expected.moments[:, :, 0]).features @ weights / weights.sum()
 
     def _undefined_components(self) -> Array:
         """Which variance components move along a direction in which the likelihood does not."""
         if not self.solution.converged:
-            return np.zeros(len(self._slopes), dtype=bool)
+            return np.zeros(len(self._component_jacobian), dtype=bool)
         drift = np.linalg.norm(
-            self._slopes @ self.information.undefined()[self.system.variances], axis=1
+            self._component_jacobian @ self.information.undefined()[self.system.variances], axis=1
         )
-        sizes = np.linalg.norm(self._slopes, axis=1)
+        sizes = np.linalg.norm(self._component_jacobian, axis=1)
         return drift > 1e-3 * sizes + 1e-8 * sizes.max()
 
     def component_table(self) -> pd.DataFrame:
         """Each variance and covariance, with its delta-method error."""
         span = self.system.variances
-        variance = np.einsum("cp,cp->c", self._slopes @ self.louis[span, span], self._slopes)
-        table = np.column_stack([self.system.components(self.at.params), np.sqrt(np.abs(variance))])
+        variance = np.einsum(
+            "cp,cp->c", self._component_jacobian @ self.louis[span, span], self._component_jacobian
+        )
+        table = np.column_stack(
+            [self.system.components(self.evaluation.params), np.sqrt(np.abs(variance))]
+        )
         table[self._undefined_components()] = np.nan
         index = pd.MultiIndex.from_tuples(self.system.kernel.labels, names=["group", "parameter"])
         return pd.DataFrame(table, index, ["estimate", "std_err"])
 
     @cached_property
-    def _known(self) -> Array:
+    def _complete_louis(self) -> Array:
         """Louis' covariance of the coefficients and of V, had the covariates been complete."""
         if self.system.candidates is None:
             return self.louis
-        problem, own = self.at.problem, np.append(self._coefficients, self.at.params)
-        yardstick = problem.complete_information(self.at, own)
-        return ObservedInformation(
-            yardstick, problem.missing_information(self.at, own)
-        ).covariance()
+        problem = self.evaluation.problem
+        params = np.append(self._coefficients, self.evaluation.params)
+        yardstick = problem.complete_information(self.evaluation, params)
+        missing = problem.missing_information(self.evaluation, params)
+        return ObservedInformation(yardstick, missing).covariance()
 
     @property
-    def _increase(self) -> Array:
-        """What the missing covariates add to that. It is positive semidefinite."""
+    def _added_covariance(self) -> Array:
+        """What the missing covariates add to the complete one. It is positive semidefinite."""
         span = slice(self.system.coefficients.start, None)
-        return self.louis[span, span] - self._known
+        return self.louis[span, span] - self._complete_louis
 
     def _variances_roots(self, kenward_roger: bool) -> tuple[Array, Array]:
         """Roots of the covariance of V's estimate: had the covariates been complete, and as it is.
@@ -295,19 +306,20 @@ class SubjectOptimum(Optimum):
         Each has shape (the kernel's directions, any). Kenward-Roger for random effects takes the
         expected information, like pbkrtest. All else takes the observed, like lmerTest and mmrm.
         """
-        system, jacobian = self.system, self.at.jacobian
+        system, jacobian = self.system, self.evaluation.jacobian
         if kenward_roger and isinstance(system.kernel, EffectsKernel):
-            known = small_sample.expected_root(self.at)
+            known = small_sample.expected_root(self.evaluation)
         else:
-            known = jacobian @ matrix_root(self._known[system.k :, system.k :])
+            known = jacobian @ matrix_root(self._complete_louis[system.k :, system.k :])
         if system.candidates is None:
             return known, known
-        added = small_sample.nonnegative_root(self._increase[system.k :, system.k :])
+        added = small_sample.nonnegative_root(self._added_covariance[system.k :, system.k :])
         return known, np.hstack([known, jacobian @ added])
 
     @cached_property
-    def _slopes(self) -> Array:
-        return derivative(self.system.components, self.at.params)
+    def _component_jacobian(self) -> Array:
+        """Of the variance components in V's parameters."""
+        return derivative(self.system.components, self.evaluation.params)
 
     @property
     def _coefficients(self) -> Array:

@@ -250,7 +250,7 @@ class SubjectModel:
             levels = subject_covariates(self.system, candidates.features[0])[shift.code]
             chosen = (levels == shift.level) & np.isin(candidates.subject, subject[shift.rows])
             bonus = shift.delta * chosen
-        features = self.joint.draw(self.joint.e_step(params)[0], rng, bonus)
+        features = self.joint.draw(self.joint.expectations(params), rng, bonus)
         found = {
             code: np.where(is_missing(values[code]) & (subject >= 0), drawn[subject], values[code])
             for code, drawn in subject_covariates(self.system, features).items()

@@ -1,22 +1,23 @@
-"""Each independent unit's share of a mixed model's log-likelihood."""
+"""Each independent unit's term in a mixed model's log-likelihood."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from missreg._covariance.evaluation import residual_weights
 from missreg._fitting.subject_optimum import SubjectOptimum
 from missreg._types import Array
 
 
 def unit_log_likelihoods(fit: SubjectOptimum) -> tuple[Array, Array]:
-    """The shares, which add up to `fit.llf`, and the unit of each row of the system.
+    """The terms, which add up to `fit.llf`, and the unit of each row of the system.
 
-    A unit's share is the log-density of its observed values, on the user's scale. REML's term
+    A unit's term is the log-density of its observed values, on the user's scale. REML's term
     -log|X' V^-1 X / 2 pi| / 2 belongs to no unit, and is divided equally. With incomplete
     covariates, `fit` must be the ML fit.
     """
     system, point = fit.system, fit.solution.point
-    kernel, state = system.kernel, fit.at.base
+    kernel, state = system.kernel, fit.evaluation.row_state
     rows = np.bincount(kernel.unit, minlength=kernel.units)
     constants = -(state.unit_log_determinants() + rows * np.log(2 * np.pi * system.spread**2)) / 2
 
@@ -24,11 +25,11 @@ def unit_log_likelihoods(fit: SubjectOptimum) -> tuple[Array, Array]:
         # Subjects without a response are not among the kernel's units.
         subject_of_unit = np.empty(kernel.units, dtype=int)
         subject_of_unit[kernel.unit] = system.subject[system.answered]
-        shares = point.expected.log_densities + system.covariate_shifts
-        shares[subject_of_unit] += constants
-        return shares, system.subject
+        by_subject = point.expected.log_densities + system.covariate_shifts
+        by_subject[subject_of_unit] += constants
+        return by_subject, system.subject
 
-    residuals = system.columns @ np.append(-point.params[system.coefficients], 1)
+    residuals = system.columns @ residual_weights(point.params[system.coefficients])
     squares = np.bincount(kernel.unit, residuals * state.solve(residuals[:, None])[:, 0])
-    restriction = fit.at.restriction + system.llf_shift(fit.reml) - system.llf_shift(False)
+    restriction = fit.evaluation.restriction + system.llf_shift(fit.reml) - system.llf_shift(False)
     return constants - squares / 2 + restriction / kernel.units, kernel.unit

@@ -2,7 +2,8 @@
 
 Apart from the unstructured one, S = diag(sd) R diag(sd). The visits share one SD, or have one each
 if the name ends in "h". To add a structure, write its R and list it in `_CORRELATIONS`. R must be
-analytic and accept complex values, since its derivatives are taken by the complex step.
+analytic and accept complex values, since its derivatives are taken by the complex step. All the
+steps are taken at once: parameters of shape (..., count) give matrices of shape (..., v, v).
 """
 
 from __future__ import annotations
@@ -12,25 +13,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from missreg._covariance.kernel import derivative
+from missreg._covariance.kernel import COMPLEX_STEP
 from missreg._types import Array
+
+
+def _after_one(values: Array) -> Array:
+    """With a 1 put first on the last axis."""
+    return np.concatenate([np.ones((*values.shape[:-1], 1)), values], axis=-1)
 
 
 def _by_lag(correlations: Array) -> Array:
     """R, from the correlations at lags 1 to v - 1."""
-    visits = np.arange(len(correlations) + 1)
+    visits = np.arange(correlations.shape[-1] + 1)
     lags = np.abs(visits[:, None] - visits)
-    return np.append(1, correlations)[lags]
+    return _after_one(correlations)[..., lags]
 
 
 def _compound(rho: Array, visits: int) -> Array:
     """R_ij = rho."""
-    return _by_lag(np.repeat(rho, visits - 1))
+    return _by_lag(np.repeat(rho, visits - 1, axis=-1))
 
 
 def _autoregressive(rho: Array, visits: int) -> Array:
     """R_ij = rho^|i - j|."""
-    return _by_lag(np.cumprod(np.repeat(rho, visits - 1)))
+    return _by_lag(np.cumprod(np.repeat(rho, visits - 1, axis=-1), axis=-1))
 
 
 def _toeplitz(rho: Array, visits: int) -> Array:
@@ -41,9 +47,9 @@ def _toeplitz(rho: Array, visits: int) -> Array:
 def _antedependent(rho: Array, visits: int) -> Array:
     """R_ij = rho_i ... rho_(j - 1) for i < j, where rho_i is between visits i and i + 1."""
     is_later = np.triu(np.ones((visits, visits), dtype=bool), 1)
-    factors = np.where(is_later, np.append(1, rho), 1)
-    upper = np.triu(np.cumprod(factors, axis=1), 1)
-    return upper + upper.T + np.eye(visits)
+    factors = np.where(is_later, _after_one(rho)[..., None, :], 1)
+    upper = np.triu(np.cumprod(factors, axis=-1), 1)
+    return upper + upper.swapaxes(-1, -2) + np.eye(visits)
 
 
 class _Correlation(NamedTuple):
@@ -121,13 +127,14 @@ class Patterned:
 
     def matrix(self, params: Array) -> Array:
         """S, of shape (v, v)."""
-        sds = np.exp(params[: self._sd_count])
-        correlation = self._correlation.matrix(params[self._sd_count :], self._visits)
-        return sds[:, None] * correlation * sds
+        sds = np.exp(params[..., : self._sd_count])
+        correlation = self._correlation.matrix(params[..., self._sd_count :], self._visits)
+        return sds[..., :, None] * correlation * sds[..., None, :]
 
     def jacobian(self, params: Array) -> Array:
-        """Of the entries of S, of shape (v * v, parameters)."""
-        return derivative(self.matrix, params)
+        """Of the entries of S, of shape (v * v, parameters): Im S(params + i h e_j) / h."""
+        stepped = self.matrix(params + 1j * COMPLEX_STEP * np.eye(len(params)))
+        return stepped.imag.reshape(len(params), -1).T / COMPLEX_STEP
 
     def chain_rule_hessian(self, params: Array, gradient: Array) -> Array:
         """As for `Kernel`. Central differences of the exact Jacobian give about ten digits."""

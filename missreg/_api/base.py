@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Literal, Self, TypedDict, TypeVar
 
 import numpy as np
 
+from missreg._conditionals.registry import Distribution
 from missreg._fitting.driver import FitOptions
 from missreg._io.saved_fit import SavedFit
 from missreg._io.saved_model import describe_model
@@ -147,6 +148,7 @@ class SharedOptions(TypedDict, total=False):
     """The options of `missreg.ols`, for a constructor that takes them as keywords."""
 
     covariates: str | Sequence[str]
+    distributions: Mapping[str, Distribution] | None
     auxiliary: str | Sequence[str] | None
     freq_weights: Any
     sampling_weights: Any

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from missreg._api.base import RowRegression
 from missreg._conditionals.censored import DISTRIBUTIONS
+from missreg._conditionals.registry import Distribution
 from missreg._errors import MissregError, require_choice
 from missreg._model.censored_recipe import CensoredRecipe
 from missreg._model.reading import Missing, ModelOptions, read_model
@@ -27,6 +28,7 @@ def censored(
     lower: Any = None,
     upper: Any = None,
     covariates: str | Sequence[str] = "auto",
+    distributions: Mapping[str, Distribution] | None = None,
     auxiliary: str | Sequence[str] | None = None,
     freq_weights: Any = None,
     sampling_weights: Any = None,
@@ -48,7 +50,7 @@ def censored(
         Two columns give the interval in which each response lies. A gap or an infinity leaves that
         end open, and a row with two gaps takes its response from the formula. A single number is
         a limit of detection: responses at or beyond it are censored there.
-    covariates, auxiliary, freq_weights, sampling_weights, na_values, subset, missing
+    covariates, distributions, auxiliary, freq_weights, sampling_weights, na_values, subset, missing
         As for `missreg.ols`.
 
     Returns
@@ -71,6 +73,7 @@ def censored(
         raise MissregError("censored needs event=, or lower= and upper=, to know what is censored.")
     options = ModelOptions(
         covariates=covariates,
+        distributions=distributions,
         auxiliary=auxiliary,
         freq_weights=freq_weights,
         sampling_weights=sampling_weights,

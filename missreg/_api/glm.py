@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 from missreg._api.base import RowRegression, SharedOptions, shared_options
-from missreg._conditionals.registry import Family
+from missreg._conditionals.registry import Distribution, Family
 from missreg._conditionals.statsmodels_families import read_family
 from missreg._errors import warn
 from missreg._model.family_recipe import LINEAR, FamilyRecipe
@@ -34,6 +34,7 @@ def glm(
     offset: Any = None,
     exposure: Any = None,
     covariates: str | Sequence[str] = "auto",
+    distributions: Mapping[str, Distribution] | None = None,
     auxiliary: str | Sequence[str] | None = None,
     freq_weights: Any = None,
     sampling_weights: Any = None,
@@ -55,7 +56,7 @@ def glm(
         or log link. One whose variance function or methods were changed is refused.
     offset, exposure : str or array_like, optional
         The offset, and the log of the exposure, are added to the linear predictor.
-    covariates, auxiliary, freq_weights, sampling_weights, na_values, subset, missing
+    covariates, distributions, auxiliary, freq_weights, sampling_weights, na_values, subset, missing
         As for `missreg.ols`.
 
     Returns
@@ -65,6 +66,7 @@ def glm(
     """
     options = ModelOptions(
         covariates=covariates,
+        distributions=distributions,
         auxiliary=auxiliary,
         freq_weights=freq_weights,
         sampling_weights=sampling_weights,

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from missreg._api.base import RowRegression
+from missreg._conditionals.registry import Distribution
 from missreg._model.reading import Missing, ModelOptions, read_model
 from missreg._model.recipe import Recipe
 from missreg._results.linear import OLSResults
@@ -20,6 +21,7 @@ def ols(
     data: Any,
     *,
     covariates: str | Sequence[str] = "auto",
+    distributions: Mapping[str, Distribution] | None = None,
     auxiliary: str | Sequence[str] | None = None,
     freq_weights: Any = None,
     sampling_weights: Any = None,
@@ -37,6 +39,9 @@ def ols(
         A pandas, Polars or Dask frame, or a dict of arrays. It is never changed.
     covariates : {"auto", "joint", "cellwise"} or list of str
         The model for the covariates. A list states conditionals: ``["C(smoker) ~ age"]``.
+    distributions : dict, optional
+        The law of a covariate or an auxiliary, by its column, as in ``{"site": "categorical"}``.
+        docs/covariates.md lists them. A complete covariate needs none, and is not given one.
     auxiliary : list of str, optional
         Columns outside the formula that help to predict its missing values.
     freq_weights, sampling_weights : str or array_like, optional
@@ -63,6 +68,7 @@ def ols(
     """
     options = ModelOptions(
         covariates=covariates,
+        distributions=distributions,
         auxiliary=auxiliary,
         freq_weights=freq_weights,
         sampling_weights=sampling_weights,

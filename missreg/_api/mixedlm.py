@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from missreg._api.base import CovarianceOptions, Model
 from missreg._api.mixed import CovarianceType, refuse_options
+from missreg._conditionals.registry import Distribution
 from missreg._fitting.driver import FitOptions
 from missreg._fitting.subject_optimum import MIXED_SETTINGS
 from missreg._model.reading import Missing, ModelOptions, read_model
@@ -71,6 +72,7 @@ def mixedlm(
     groups: Any = None,
     re_formula: str | None = None,
     covariates: str | Sequence[str] = "auto",
+    distributions: Mapping[str, Distribution] | None = None,
     na_values: Any = None,
     subset: Any = None,
     missing: Missing = "ml",
@@ -90,7 +92,7 @@ def mixedlm(
         A grouping factor, as in statsmodels.
     re_formula : str, optional
         The random effects of `groups`. The default is an intercept.
-    covariates, na_values, subset, missing
+    covariates, distributions, na_values, subset, missing
         As for `missreg.ols`. The covariates' models have one row per outermost group.
     auxiliary, freq_weights, sampling_weights : None
         Not available for this model.
@@ -111,6 +113,8 @@ def mixedlm(
     refuse_options(
         "mixedlm", auxiliary=auxiliary, freq_weights=freq_weights, sampling_weights=sampling_weights
     )
-    options = ModelOptions(covariates, na_values=na_values, subset=subset, missing=missing)
+    options = ModelOptions(
+        covariates, distributions, na_values=na_values, subset=subset, missing=missing
+    )
     recipe = RandomEffectsRecipe(re_formula)
     return MixedLM(formula, read_model(formula, data, recipe, options, groups=groups))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from missreg._api.base import CovarianceOptions, Model
 from missreg._api.mixed import CovarianceType, refuse_options
+from missreg._conditionals.registry import Distribution
 from missreg._covariance import structures
 from missreg._errors import MissregError, require_choice
 from missreg._fitting.driver import FitOptions
@@ -73,6 +74,7 @@ def mmrm(
     cov_struct: Literal["us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh"] = "us",
     group: Any = None,
     covariates: str | Sequence[str] = "auto",
+    distributions: Mapping[str, Distribution] | None = None,
     na_values: Any = None,
     subset: Any = None,
     missing: Missing = "ml",
@@ -94,7 +96,7 @@ def mmrm(
         The covariance of the visits. A final "h" gives each visit its own variance.
     group : str or array_like, optional
         Estimate a separate covariance for each of these groups of subjects.
-    covariates, na_values, subset, missing
+    covariates, distributions, na_values, subset, missing
         As for `missreg.ols`. The covariates' models have one row per subject.
     auxiliary, freq_weights, sampling_weights : None
         Not available for this model.
@@ -110,7 +112,9 @@ def mmrm(
     refuse_options(
         "mmrm", auxiliary=auxiliary, freq_weights=freq_weights, sampling_weights=sampling_weights
     )
-    options = ModelOptions(covariates, na_values=na_values, subset=subset, missing=missing)
+    options = ModelOptions(
+        covariates, distributions, na_values=na_values, subset=subset, missing=missing
+    )
     recipe = RepeatedMeasuresRecipe(cov_struct)
     resolved = read_model(formula, data, recipe, options, subject=subject, visit=visit, group=group)
     return MMRM(formula, resolved)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from missreg._conditionals.base import Conditional, Setting
 from missreg._conditionals.binomial import Binomial
@@ -16,6 +17,7 @@ from missreg._conditionals.poisson import Poisson
 
 # The families that `distributions=` offers for a covariate or an auxiliary.
 DISTRIBUTIONS: list[type[Conditional]] = [Normal, Multinomial]
+Distribution = Literal["normal", "categorical"]  # their names, for a type checker
 # Those that only a constructor chooses.
 RESPONSES: list[type[Conditional]] = [Binomial, Poisson, Gamma, Gaussian, Censored]
 

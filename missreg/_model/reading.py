@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from missreg._conditionals.registry import Distribution
 from missreg._data.parts import Parts
 from missreg._data.reading import Request, checked_weights, gap_codes, read
 from missreg._data.source import Source
@@ -20,6 +21,7 @@ from missreg._formula.numerals import kept_as_text
 from missreg._formula.parsing import Factor, Parser
 from missreg._formula.scope import Scope, caller_names
 from missreg._formula.settling import frame_dtypes, settle, settle_contrast
+from missreg._model.distributions import read_distributions, require_known_order, with_levels_listed
 from missreg._model.recipe import Recipe
 from missreg._model.resolved import ResolvedModel, Weighting
 from missreg._spec.composites import plan_composites
@@ -33,6 +35,7 @@ class ModelOptions:
     """The options that all regressions share. `missreg.ols` describes them."""
 
     covariates: str | Sequence[str] = "auto"
+    distributions: Mapping[str, Distribution] | None = None
     auxiliary: str | Sequence[str] | None = None
     freq_weights: Any = None
     sampling_weights: Any = None
@@ -62,6 +65,8 @@ def read_model(
     scope = Scope(source.names, caller_names(), source)
     parser = Parser(scope)
     statement = parse_statement(parser, formula, recipe, options.covariates, options.auxiliary)
+    families = read_distributions(options.distributions, statement)
+    statement = replace(statement, distributions=families)
     arrays = scope.arrays
     for name, array in arrays.items():
         source.attach(name, array)
@@ -69,6 +74,7 @@ def read_model(
 
     data, whole = _read_rows(source, statement, parser.factors, recipe, options)
     data, subjects = recipe.summarise(replace(data, arrays=list(arrays)), statement)
+    data = with_levels_listed(data, statement)
     for factor in statement.term_factors:
         settle_contrast(factor, data.summaries[factor.expression.code], whole)
     keys = set(statement.keys)
@@ -80,7 +86,9 @@ def read_model(
     inferred = [factor for factor in statement.covariate_factors if factor not in stated]
     composites = plan_composites(inferred, data, linear_only=subjects is not None)
     statement = replace(statement, composites=composites)
-    model_frame = ModelFrame(recipe.resolve(statement, data.summaries, subjects), data)
+    spec = recipe.resolve(statement, data.summaries, subjects)
+    require_known_order(spec, data, source)
+    model_frame = ModelFrame(spec, data)
     recipe.check(model_frame)
     return ResolvedModel(recipe, statement, model_frame, options.weighting, scope.used, source)
 

@@ -36,6 +36,11 @@ class ConditionalSpec:
     # Other columns of the table that the family reads, by role, such as "offset".
     columns: Mapping[str, str] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # Parameters that take the intercept's place are there whatever the formula says.
+        if self.family.kind.absorbs_intercept and () not in self.terms:
+            object.__setattr__(self, "terms", [(), *self.terms])
+
     @property
     def variable(self) -> Variable:
         (variable,) = self.variables

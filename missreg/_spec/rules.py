@@ -36,7 +36,7 @@ def infer_model(
     `given` are complete quantities in the response's predictor that are not among its terms.
     `response_details` say more about the response, as whether it was censored does.
     """
-    auxiliaries = [auxiliary_variable(factor, summaries) for factor in statement.auxiliary]
+    auxiliaries = [auxiliary_variable(f, statement, summaries) for f in statement.auxiliary]
     variable = response.variable
     check_distinct(variable, auxiliaries, statement.covariate_factors)
     if auxiliaries and variable.gaps and not (response.is_normal or variable.categorical):
@@ -53,7 +53,7 @@ def infer_model(
     later = []
     for categorical, run in groupby(auxiliaries, lambda auxiliary: auxiliary.categorical):
         for group in [[auxiliary] for auxiliary in run] if categorical else [list(run)]:
-            later.append(_conditional(group, terms, Role.AUXILIARY))
+            later.append(_conditional(statement, group, terms, Role.AUXILIARY))
             terms = terms + [auxiliary.main_effect for auxiliary in group]
     return ModelSpec(covariates, response, later)
 
@@ -62,7 +62,7 @@ def covariate_conditionals(statement: Statement, summaries: Summaries) -> list[C
     variables = covariate_variables(statement, summaries)
     if statement.mode == "auto":
         return _sequential_model(statement, variables, summaries)
-    return _general_location_model(variables, cellwise=statement.mode == "cellwise")
+    return _general_location_model(statement, variables)
 
 
 def parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Variable]:
@@ -73,13 +73,18 @@ def parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Va
     return [v for v in variables if v.expression in expressions or v.column in columns]
 
 
-def _conditional(variables: list[Variable], terms: Sequence[Term], role: Role) -> ConditionalSpec:
+def _conditional(
+    statement: Statement, variables: list[Variable], terms: Sequence[Term], role: Role
+) -> ConditionalSpec:
     """Of one categorical variable, or of some continuous ones."""
-    family = CATEGORICAL if variables[0].categorical else NORMAL
+    default = CATEGORICAL if variables[0].categorical else NORMAL
+    family = statement.family_of(variables[0].expression) or default
     return ConditionalSpec(variables, terms, role, family)
 
 
-def _general_location_model(variables: list[Variable], cellwise: bool) -> list[ConditionalSpec]:
+def _general_location_model(
+    statement: Statement, variables: list[Variable]
+) -> list[ConditionalSpec]:
     """A saturated multinomial, then normals with a mean, or a whole law, in each cell."""
 
     def saturated(categoricals: list[Variable]) -> list[Term]:
@@ -89,14 +94,14 @@ def _general_location_model(variables: list[Variable], cellwise: bool) -> list[C
     categoricals = [variable for variable in variables if variable.categorical]
     continuous = [variable for variable in variables if not variable.categorical]
     chain = [
-        _conditional([variable], saturated(categoricals[:i]), Role.INFERRED)
+        _conditional(statement, [variable], saturated(categoricals[:i]), Role.INFERRED)
         for i, variable in enumerate(categoricals)
     ]
-    if continuous and cellwise:
-        within_cells = _conditional(continuous, [INTERCEPT], Role.INFERRED)
+    if continuous and statement.mode == "cellwise":
+        within_cells = _conditional(statement, continuous, [INTERCEPT], Role.INFERRED)
         chain.append(replace(within_cells, strata=categoricals))
     elif continuous:
-        chain.append(_conditional(continuous, saturated(categoricals), Role.INFERRED))
+        chain.append(_conditional(statement, continuous, saturated(categoricals), Role.INFERRED))
     return chain
 
 
@@ -115,7 +120,7 @@ def _sequential_model(
         # A logit on an incomplete continuous variable needs quadrature, so none is ever inferred.
         earlier = [v for v in placed if v.gaps and (v.categorical or not group[0].categorical)]
         terms += [variable.main_effect for variable in earlier]
-        chain.append(_conditional(group, [INTERCEPT, *terms], Role.INFERRED))
+        chain.append(_conditional(statement, group, [INTERCEPT, *terms], Role.INFERRED))
         placed.extend(group)
         waiting[:] = [variable for variable in waiting if variable not in group]
 
@@ -138,7 +143,7 @@ def _sequential_model(
                     "predictors."
                 )
         infer_in_order([other for other in waiting if other in needed])
-        chain.append(_conditional([variable], formula.terms, Role.STATED))
+        chain.append(_conditional(statement, [variable], formula.terms, Role.STATED))
         placed.append(variable)
     infer_in_order(list(waiting))
     return chain

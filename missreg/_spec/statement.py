@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
+from missreg._conditionals.registry import Family
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Formula
 from missreg._spec.composites import Composites
@@ -19,6 +20,7 @@ class Statement:
     mode: str = "auto"  # of the covariate model: "auto", "joint" or "cellwise"
     stated: Sequence[Formula] = ()  # the conditionals that `covariates=` lists
     auxiliary: Sequence[Factor] = ()
+    distributions: Mapping[str, Family] = field(default_factory=dict)  # by column
     correlation: CorrelationSpec | None = None
     # The response as it was written, if the formula's is a column that is made from it.
     written_response: Factor | None = None
@@ -54,7 +56,13 @@ class Statement:
 
     def formula_alone(self) -> Statement:
         """Without what was said of the covariates and the auxiliaries."""
-        return replace(self, mode="auto", stated=(), auxiliary=(), composites=Composites())
+        return Statement(
+            self.formula, correlation=self.correlation, written_response=self.written_response
+        )
+
+    def family_of(self, expression: Expression) -> Family | None:
+        """The one that the user chose, if this is a column that `distributions=` names."""
+        return self.distributions.get(expression.columns[0]) if expression.bare else None
 
 
 def columns_of(factors: Sequence[Factor]) -> list[str]:

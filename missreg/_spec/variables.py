@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from missreg import _limits
+from missreg._conditionals.registry import Family
 from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import MissregError, listing
@@ -108,7 +109,9 @@ def covariate_variables(statement: Statement, summaries: Summaries) -> list[Vari
             continue
         only, *others = expressions
         one_variable = len(only.columns) == 1 or only in listed or only in composites.whole
-        if one_variable and not others and summaries[only.code].width == 1:
+        if name in statement.distributions:  # the law is that of the column itself
+            chosen[Expression.of_column(name)] = None
+        elif one_variable and not others and summaries[only.code].width == 1:
             chosen[only] = None
         else:
             positive = name in composites.positive
@@ -122,6 +125,9 @@ def covariate_variables(statement: Statement, summaries: Summaries) -> list[Vari
             variables.append(Variable(expression, None, gaps, origin))
             continue
         summary = summaries[expression.code]
+        if family := statement.family_of(expression):
+            variables.append(_with_family(expression, family, expression in wrapped, summaries))
+            continue
         categorical = expression in wrapped or summary.labelled
         if not categorical and expression not in listed:
             sources = [column_summary(summaries, name) for name in expression.columns]
@@ -157,8 +163,25 @@ def _whole_column(
     return {logs[0] if logs else Expression.log_of(name, origin): origin}
 
 
-def auxiliary_variable(factor: Factor, summaries: Summaries) -> Variable:
+def _with_family(
+    column: Expression, family: Family, wrapped: bool, summaries: Summaries
+) -> Variable:
+    """The variable for a column whose family the user chose. It may be `wrapped` in C()."""
+    summary = summaries[column.code]
+    if family.kind.support.has_levels:
+        return Variable(column, modelled_levels(column, summaries), summary.gaps)
+    if wrapped or summary.labelled:
+        raise MissregError(
+            f"distributions= makes {column.label!r} {family.name}, but it holds labels or is "
+            "inside C(). Make it 'categorical', or use it as a number."
+        )
+    return Variable(column, None, summary.gaps)
+
+
+def auxiliary_variable(factor: Factor, statement: Statement, summaries: Summaries) -> Variable:
     summary = summaries[factor.expression.code]
+    if family := statement.family_of(factor.expression):
+        return _with_family(factor.expression, family, factor.wrapped, summaries)
     if not (factor.wrapped or summary.looks_categorical):
         return continuous_variable(factor, summaries, "auxiliary")
     levels = modelled_levels(factor.expression, summaries)

@@ -1,0 +1,72 @@
+"""The `distributions=` option, by which a user chooses the family of a column."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+
+import pandas as pd
+
+from missreg._conditionals.base import Support
+from missreg._conditionals.registry import DISTRIBUTIONS, Family
+from missreg._data.source import Source
+from missreg._errors import MissregError, listing, nearest, require_choice
+from missreg._formula.evaluation import ModelData
+from missreg._formula.expression import Expression
+from missreg._formula.parsing import Factor
+from missreg._spec.model import ModelSpec
+from missreg._spec.statement import Statement, columns_of
+
+
+def read_distributions(option: Mapping[str, str] | None, statement: Statement) -> dict[str, Family]:
+    """The family of each column that the option names."""
+    if not isinstance(option, Mapping | None):
+        raise MissregError(
+            f"distributions must be a dict from a column to its law, not {option!r}. Write it as "
+            "{'grade': 'categorical'}."
+        )
+    columns = columns_of([*statement.covariate_factors, *statement.auxiliary])
+    modelled = [*(formula.response for formula in statement.stated), *statement.auxiliary]
+    families = {}
+    for name, law in (option or {}).items():
+        if name not in columns:
+            raise MissregError(
+                f"distributions= names {name!r}, which is not the column of a covariate or an "
+                f"auxiliary. {nearest(str(name), columns)}"
+            )
+        require_choice(f"distributions[{name!r}]", law, [kind.name for kind in DISTRIBUTIONS])
+        for expression in (factor.expression for factor in modelled):
+            if name in expression.columns and not expression.bare:
+                raise MissregError(
+                    f"distributions= gives {name!r} a law, but the model is for "
+                    f"{expression.label}. Make that a column of the data, and name it in both."
+                )
+        families[name] = Family(law)
+    return families
+
+
+def with_levels_listed(data: ModelData, statement: Statement) -> ModelData:
+    """The summary of a numeric column lists its values only if they are few, or if asked to."""
+    names = [n for n, family in statement.distributions.items() if family.kind.support.has_levels]
+    return data.including([Factor(n, Expression.of_column(n), wrapped=True) for n in names])
+
+
+def require_known_order(spec: ModelSpec, data: ModelData, source: Source) -> None:
+    """Refuse ordered levels whose order would only be that of the alphabet."""
+    for conditional in spec.conditionals:
+        if conditional.family.kind.support != Support.ORDERED:
+            continue
+        variable = conditional.variable
+        levels, expression = variable.levels or (), variable.expression
+        if len(levels) <= 2 or all(isinstance(level, numbers.Real) for level in levels):
+            continue
+        is_ordered = data.summaries[variable.code].order is not None
+        if is_ordered and expression.bare:
+            dtype = source.template(expression.columns[0]).dtype
+            is_ordered = isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered)
+        if not is_ordered:
+            raise MissregError(
+                f"{variable.name!r} is {conditional.family.name}, but its labels "
+                f"{listing(levels, 4)} have no order. Code them as numbers, or convert the column "
+                "with pd.Categorical(column, [lowest, ..., highest], ordered=True)."
+            )

@@ -246,7 +246,7 @@ def test_refusals():
     with pytest.raises(missreg.MissregError, match="frequency weight"):
         missreg.ols("y ~ x", DATA, freq_weights=np.full(200, 2)).fit().impute()
     with pytest.raises(missreg.MissregError, match="gibbs"):
-        missreg.logit("b ~ x", DATA).fit().impute(method="gibbs")
+        missreg.poisson("b ~ x", DATA).fit().impute(method="gibbs")
     with pytest.raises(missreg.MissregError, match="m must"):
         missreg.ols("y ~ x", DATA).fit().impute(0)
 

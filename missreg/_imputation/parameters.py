@@ -62,7 +62,8 @@ def gibbs(
     design: Design, posterior: ParameterPosterior, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Data augmentation from the mode, thinned until EM's rate predicts a correlation of 5%."""
-    if design.chain.integrated is not None or design.data.table.weight is not None:
+    others = [each for each in design.chain.conditionals if not isinstance(each, Normal)]
+    if design.data.table.weight is not None or not all(c.support.has_levels for c in others):
         raise MissregError(
             "method='gibbs' needs normal and categorical conditionals, and no weights. Use "
             "'bootstrap'."
@@ -91,7 +92,9 @@ def _sweep(design: Design, params: Array, precision: Array, rng: np.random.Gener
         features = rows.features if stratum is None else rows.features[:, rows.stratum == stratum]
         cross_product = features @ features.T
         new[normal.span] = _draw_normal(normal.conditional, params[normal.span], cross_product, rng)
-    for step in design.chain.pointwise:
+    for step in design.chain.steps:
+        if isinstance(step.conditional, Normal):
+            continue
         span = step.span
         response = rows.responses[step.conditional.variable]
         new[span] = _draw_other(

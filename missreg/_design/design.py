@@ -47,6 +47,11 @@ class Regression:
         return slice(self.span.start, self.span.start + len(self.columns))
 
     @property
+    def df(self) -> int:
+        """The number of coefficients, and any that replace the intercept."""
+        return self.conditional.size if self.conditional.absorbs_intercept else len(self.columns)
+
+    @property
     def matrix(self) -> Array:
         """(features, k): the fitted columns."""
         return self.conditional.setting.matrix

@@ -109,8 +109,8 @@ class ClusterSandwich(CovarianceEstimator):
             optimum.estimating_equations(), model.data.tables, clusters
         )
         if self.use_correction:
-            n, k = optimum.counts(model.weighting == "freq_weights").nobs, len(optimum.combinations)
-            matrix *= count / (count - 1) * (n - 1) / (n - k)
+            nobs, _, df_resid = optimum.counts(model.weighting == "freq_weights")
+            matrix *= count / (count - 1) * (nobs - 1) / df_resid
         notes = [f"Standard errors allow for {count:,} clusters."]
         return Covariance(matrix, notes, count, bool(self.use_correction))
 

@@ -74,8 +74,7 @@ def fit_model(model: ResolvedModel, options: FitOptions) -> tuple[Fit, Findings]
         optimum = maximum.optimum
         covariance = estimator.estimate(model, optimum, progress)
 
-    nobs = optimum.counts(model.weighting == "freq_weights").nobs
-    df_resid = nobs - len(optimum.combinations)
+    nobs, _, df_resid = optimum.counts(model.weighting == "freq_weights")
     # A mixed model has REML for the same purpose.
     is_inflated = options.small_sample and isinstance(optimum, RowOptimum)
     inflation = nobs / df_resid if is_inflated else 1.0

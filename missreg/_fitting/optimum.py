@@ -32,6 +32,7 @@ class EstimatingEquations(NamedTuple):
 class Counts(NamedTuple):
     nobs: float
     complete: float  # the rows that have every modelled variable
+    df_resid: float
 
 
 class Optimum(ABC):

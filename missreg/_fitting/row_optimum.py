@@ -62,7 +62,9 @@ class RowOptimum(Optimum):
     def counts(self, weights_are_counts: bool) -> Counts:
         coverage = self.design.coverage
         _, informative, complete = coverage.weights if weights_are_counts else coverage.rows
-        return Counts(float(informative), float(complete))
+        return Counts(
+            float(informative), float(complete), float(informative) - self.design.regression.df
+        )
 
     @cached_property
     def complete_covariance(self) -> Array:

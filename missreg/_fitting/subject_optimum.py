@@ -157,7 +157,8 @@ class SubjectOptimum(Optimum):
     def counts(self, weights_are_counts: bool) -> Counts:
         table = self.system.answered_rows
         columns = {name for v in self.design.spec.variables for name in v.expression.columns}
-        return Counts(float(len(table)), float(table.observed(columns).sum()))
+        nobs = float(len(table))
+        return Counts(nobs, float(table.observed(columns).sum()), nobs - self.system.k)
 
     @property
     def evaluation(self) -> Evaluation:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -40,7 +40,9 @@ class FamilyRecipe(Recipe):
             data.rows = data.tables.map(partial(_with_offset, self.columns))
         data = data.including([*statement.factors, *self._offset_factors(statement)])
         response = statement.formula.response
-        if not self.family.kind.support.has_levels:
+        if self.family.kind.support.has_levels:
+            data = data.including([replace(response, wrapped=True)])  # so as to list them all
+        else:
             continuous_variable(response, data.summaries, "response")
         summary = data.summaries[response.expression.code]
         levels = None if summary.values is None else summary.levels

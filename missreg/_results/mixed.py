@@ -17,8 +17,8 @@ from missreg._postfit import fitted_values, parameter_tables
 from missreg._postfit.marginal_means import mean_rows
 from missreg._reporting.record import MixedRecord
 from missreg._results.linear import LinearResults, OLSResults
-from missreg._results.summary import Fact
-from missreg._results.tables import TextTable, number
+from missreg._results.summary import Fact, estimates_table
+from missreg._results.tables import TextTable
 from missreg._types import Array
 
 
@@ -148,15 +148,7 @@ class MixedResults(LinearResults):
         return columns
 
     def _component_table(self, rows: pd.DataFrame) -> TextTable:
-        cells = [
-            [
-                f"{group} {name}",
-                "not identified" if np.isnan(value) else number(value),
-                "" if np.isnan(error) else number(error),
-            ]
-            for (group, name), value, error in rows.itertuples()
-        ]
-        return TextTable([["Variance component", "estimate", "std err"], *cells], "lrr")
+        return estimates_table("Variance component", rows.set_axis(rows.index.map(" ".join)))
 
 
 @own_methods

@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 
+import pandas as pd
+
 from missreg._results.estimates import Estimates
 from missreg._results.tables import TextTable, number
 
@@ -49,6 +51,15 @@ def coefficient_table(
             row[1] = "not estimable" if math.isnan(estimate) else f"{estimate:g}"
             row[2:] = [""] * len(row[2:])
     return TextTable(rows, "l" + "r" * (len(columns) - 1))
+
+
+def estimates_table(heading: str, frame: pd.DataFrame) -> TextTable:
+    """For parameters that have no null value to test. `frame` has their estimates and errors."""
+    rows = [[heading, "estimate", "std err"]]
+    for label, estimate, error in frame.itertuples():
+        shown = "not identified" if math.isnan(estimate) else number(estimate)
+        rows.append([label, shown, "" if math.isnan(error) else number(error)])
+    return TextTable(rows, "lrr")
 
 
 def gaps_table(variables: Sequence[tuple[str, int, int, str]]) -> TextTable:

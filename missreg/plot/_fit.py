@@ -24,7 +24,7 @@ def _kinds(results: RegressionResults) -> list[tuple[Any, str, str]]:
     return [(known, OBSERVED, "covariates observed"), (~known, MISSING, "a covariate missing")]
 
 
-def residuals(results: LinearResults | OutcomeResults, *, ax: Any = None) -> Any:
+def residuals(results: RegressionResults, *, ax: Any = None) -> Any:
     """Residuals against fitted values. Rows that lack a covariate should scatter more.
 
     Parameters
@@ -36,6 +36,8 @@ def residuals(results: LinearResults | OutcomeResults, *, ax: Any = None) -> Any
     -------
     matplotlib.figure.Figure
     """
+    if not isinstance(results, LinearResults | OutcomeResults):
+        raise MissregError("Residuals need a regression whose response is a number or binary.")
     ax, fitted, rest = one_panel(ax), results.fittedvalues.to_numpy(), results.resid.to_numpy()
     for rows, colour, text in _kinds(results):
         if np.isfinite(rest[rows]).any():

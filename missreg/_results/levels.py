@@ -1,0 +1,133 @@
+"""The results of a response with several levels, of which each has a predicted probability."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from missreg._errors import require_choice
+from missreg._postfit import fitted_values
+from missreg._postfit.prediction import Moments
+from missreg._results.estimates import quantile
+from missreg._results.results import RegressionResults
+from missreg._results.summary import Fact
+from missreg._types import Array
+
+
+class LevelPrediction:
+    """The result of ``get_prediction``, for a response with several levels.
+
+    Attributes
+    ----------
+    predicted_mean : pandas.DataFrame
+        The probability of each level, given the covariates that each row has.
+    se_mean : pandas.DataFrame
+        Its standard error, from estimating the parameters.
+    """
+
+    def __init__(
+        self, moments: Moments, index: pd.Index, levels: pd.Index, df: Array | None
+    ) -> None:
+        self.predicted_mean = pd.DataFrame(moments.mean.T, index, levels)
+        self.se_mean = pd.DataFrame(np.sqrt(moments.mean_variance.T), index, levels)
+        self._df = df
+
+    def conf_int(self, *, alpha: float = 0.05) -> Array:
+        """Intervals for the probabilities, formed on the logit scale.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        numpy.ndarray
+            Lower and upper limits, of shape (rows, levels, 2).
+        """
+        p, critical = self.predicted_mean.to_numpy(), np.reshape(quantile(alpha, self._df), (-1, 1))
+        with np.errstate(all="ignore"):
+            centre, half = special.logit(p), critical * self.se_mean.to_numpy() / (p * (1 - p))
+            return special.expit(np.stack([centre - half, centre + half], axis=-1))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The probabilities and their intervals, with a column for each quantity and level.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        mean, limits = self.predicted_mean, self.conf_int(alpha=alpha)
+        frames = {"mean": mean, "mean_se": self.se_mean}
+        for end, name in enumerate(["mean_ci_lower", "mean_ci_upper"]):
+            frames[name] = pd.DataFrame(limits[..., end], mean.index, mean.columns)
+        return pd.concat(frames, axis=1)
+
+
+class LevelResults(RegressionResults):
+    _saved_frames = (*RegressionResults._saved_frames, "nuisance_params")
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """Each fitted row's probability of each level, given its observed covariates."""
+        return self.predict()
+
+    @overload
+    def predict(self, exog: Any = None, *, which: Literal["prob"] = "prob") -> pd.DataFrame: ...
+
+    @overload
+    def predict(self, exog: Any = None, *, which: Literal["linear"]) -> pd.Series: ...
+
+    def predict(self, exog: Any = None, *, which: str = "prob") -> pd.DataFrame | pd.Series:
+        """The probability of each level, given the covariates that each row has.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            New rows, which may have missing values. The default is the fitted rows.
+        which : {"prob", "linear"}
+            "linear" gives a series of the expected linear predictor.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each level.
+        """
+        require_choice("which", which, ["prob", "linear"])
+        moments, index = fitted_values.predict(self._fit, exog, False, which == "linear")
+        if which == "linear":
+            return pd.Series(moments.mean[0], index)
+        return pd.DataFrame(moments.mean.T, index, self._levels())
+
+    def get_prediction(self, exog: Any = None) -> LevelPrediction:
+        """Probabilities with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            As for `predict`.
+
+        Returns
+        -------
+        LevelPrediction
+        """
+        moments, index = fitted_values.predict(self._fit, exog, errors=True)
+        return LevelPrediction(moments, index, self._levels(), self._row_df(exog))
+
+    def _levels(self) -> pd.Index:
+        response = self._fit.design.spec.regression.variable
+        return pd.Index(response.levels, name=response.name, tupleize_cols=False)
+
+    def _model_facts(self) -> list[Fact]:
+        return [("Family", self._record.family), *super()._model_facts()]
+
+    def _fit_facts(self) -> list[Fact]:
+        return []

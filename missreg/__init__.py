@@ -11,6 +11,7 @@ from missreg._api.mixture import mixture
 from missreg._api.mmrm import mmrm
 from missreg._api.multinomial import multinomial
 from missreg._api.mvnorm import mvnorm
+from missreg._api.ordinal import OrdinalResults, ordinal
 from missreg._describe.mcar import mcar_test
 from missreg._describe.patterns import patterns
 from missreg._errors import (
@@ -30,6 +31,7 @@ __all__ = [
     "MissregError",
     "MissregWarning",
     "ModelWarning",
+    "OrdinalResults",
     "__version__",
     "censored",
     "datasets",
@@ -50,6 +52,7 @@ __all__ = [
     "multinomial",
     "mvnorm",
     "ols",
+    "ordinal",
 ]
 
 _ecosystem.register()

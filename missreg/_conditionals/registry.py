@@ -13,11 +13,12 @@ from missreg._conditionals.gamma import Gamma
 from missreg._conditionals.gaussian import Gaussian
 from missreg._conditionals.multinomial import Multinomial
 from missreg._conditionals.normal import Normal
+from missreg._conditionals.ordinal import Ordinal
 from missreg._conditionals.poisson import Poisson
 
 # The families that `distributions=` offers for a covariate or an auxiliary.
-DISTRIBUTIONS: list[type[Conditional]] = [Normal, Multinomial]
-Distribution = Literal["normal", "categorical"]  # their names, for a type checker
+DISTRIBUTIONS: list[type[Conditional]] = [Normal, Multinomial, Ordinal]
+Distribution = Literal["normal", "categorical", "ordinal"]  # their names, for a type checker
 # Those that only a constructor chooses.
 RESPONSES: list[type[Conditional]] = [Binomial, Poisson, Gamma, Gaussian, Censored]
 

@@ -1,15 +1,21 @@
-"""Read the estimates of any fit, from statsmodels or elsewhere, for pooling."""
+"""Read the estimates of any fit, from statsmodels or elsewhere, for pooling.
+
+Such fits share no type, so each reader here looks for the attributes that it knows. A multinomial
+fit has a *table* of params, with a column for each equation, which is flattened to one vector.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from missreg._errors import MissregError
 from missreg._types import Array
+
+Order = Literal["F", "C"]  # in which a table is flattened: by column, or by row
 
 
 @dataclass(frozen=True)
@@ -56,11 +62,13 @@ def terms_of(fit: Any, names: pd.Index) -> dict[str, tuple[int, int]] | None:
     if spec is None or not (slices := getattr(spec, "term_slices", None)):
         return getattr(fit, "_terms", None)
     # Models drop the intercept, or put other parameters first, so columns are found by name.
-    place, terms = {name: j for j, name in enumerate(names)}, {}
+    place = {name: j for j, name in enumerate(names)}
+    terms = {}
     for term, span in slices.items():
         places = [place[name] for name in spec.column_names[span] if name in place]
         if places:
-            terms[term.name() if hasattr(term, "name") else str(term)] = places[0], places[-1] + 1
+            label = term.name() if hasattr(term, "name") else str(term)
+            terms[label] = (places[0], places[-1] + 1)
     return terms or None
 
 
@@ -79,7 +87,7 @@ def _covariance(fit: Any) -> Array:
     return np.where(np.eye(len(variances)), variances, np.nan)
 
 
-def _order(fit: Any, covariance: Array) -> Any:
+def _order(fit: Any, covariance: Array) -> Order:
     """A table of params has a column for each equation. Its covariance may run either way."""
     if np.ndim(fit.params) < 2 or not hasattr(fit, "bse"):
         return "F"
@@ -90,31 +98,31 @@ def _order(fit: Any, covariance: Array) -> Any:
     return "F" if is_by_column else "C"
 
 
-def _names(fit: Any, order: str) -> pd.Index:
+def _names(fit: Any, order: Order) -> pd.Index:
     """For a table of params, pairs of an equation and a coefficient."""
     params, model = fit.params, getattr(fit, "model", None)
     if isinstance(params, pd.Series):
         return params.index.map(str)
     count = len(np.atleast_1d(params))
-    known = (
+    sources = (
         getattr(params, "index", None) if isinstance(params, pd.DataFrame) else None,
         getattr(getattr(model, "data", None), "param_names", None),
         getattr(model, "exog_names", None),
     )
-    found = next((own for own in known if own is not None and len(own) == count), range(count))
-    names = pd.Index([str(name) for name in found])
+    found = (labels for labels in sources if labels is not None and len(labels) == count)
+    names = pd.Index([str(name) for name in next(found, range(count))])
     if np.ndim(params) < 2:
         return names
     equations = list(getattr(params, "columns", range(np.shape(params)[1])))
     # MNLogit numbers its columns from zero, though they are the levels after the first.
     if len(levels := getattr(model, "_ynames_map", {})) == len(equations) + 1:
         equations = [levels[j + 1] for j in range(len(equations))]
-    grid = np.indices((count, len(equations)))
-    rows, columns = (own.ravel("F" if order == "F" else "C") for own in grid)
+    rows, columns = (indices.ravel(order) for indices in np.indices((count, len(equations))))
     return pd.MultiIndex.from_arrays([[str(equations[j]) for j in columns], names[rows]])
 
 
-def _complete_df(fit: Any) -> Any:
+def _complete_df(fit: Any) -> Array | float:
+    """The degrees of freedom with complete data: one number, or one for each coefficient."""
     model = getattr(fit, "model", None)
     if hasattr(model, "num_group") and getattr(fit, "cov_type", "") != "naive":
         return fit.model.num_group - 1  # GEE, whose errors are clustered

@@ -1,8 +1,22 @@
-"""Rubin's rules."""
+"""Rubin's rules, for the fits to m imputations.
+
+The pooled estimate is the mean of the fits' estimates. With W the mean of their covariances, and B
+the covariance between their estimates, its covariance is
+
+    T = W + (1 + 1/m) B.
+
+For one combination of the coefficients, lambda is the part of T that comes from B, and Barnard and
+Rubin's degrees of freedom are
+
+    1 / df = lambda^2 / (m - 1) + 1 / (v (1 - lambda)),    v = df_c (df_c + 1) / (df_c + 3),
+
+where df_c are those of complete data. Below, `rows` is a matrix L of shape (k, coefficients), whose
+rows are the combinations to be tested.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +25,7 @@ import pandas as pd
 
 from missreg._errors import MissregError, listing
 from missreg._fitting.freedom import variances
+from missreg._naming import own_methods
 from missreg._results.estimates import Estimates
 from missreg._results.foreign import Analysis, has_converged, terms_of
 from missreg._results.summary import coefficient_table, facts_table
@@ -29,44 +44,60 @@ class Rubin:
     """Degrees of freedom, from the covariance within imputations and what the spread adds."""
 
     m: int
-    within: Array
-    added: Array  # (1 + 1/m) times the covariance between imputations
+    within: Array  # W
+    added: Array  # (1 + 1/m) B
     complete: Array  # each coefficient's degrees of freedom with complete data
 
     def each(self, rows: Array) -> Array:
-        """Barnard and Rubin's."""
-        lost = variances(rows, self.added) / variances(rows, self.within + self.added)
+        """Barnard and Rubin's, for each row."""
+        lambda_ = variances(rows, self.added) / variances(rows, self.within + self.added)
         with np.errstate(divide="ignore"):
-            return 1 / (lost**2 / (self.m - 1) + 1 / (self._adjusted(rows) * (1 - lost)))
+            return 1 / (lambda_**2 / (self.m - 1) + 1 / (self._adjusted(rows) * (1 - lambda_)))
 
     def increase(self, rows: Array) -> float:
-        """The average relative increase in variance."""
+        """r, the average relative increase in variance: tr((L W L')^-1 L added L') / k."""
         within, added = _sandwich(rows, self.within), _sandwich(rows, self.added)
         if not np.isfinite(within + added).all():
             return np.nan
         return np.trace(np.linalg.solve(within, added)) / len(rows)
 
     def joint(self, rows: Array) -> tuple[float, float]:
-        """Reiter's where it is defined; else Li, Raghunathan and Rubin's, capped as in `each`."""
-        k, r = len(rows), max(self.increase(rows), 1e-12)
-        t, v = k * (self.m - 1), self._adjusted(rows).min()
+        """The denominator degrees of freedom of the D1 test, and a factor of one for its F.
+
+        They are Reiter's where those are defined. Otherwise they are Li, Raghunathan and Rubin's
+        for large samples, combined with the complete-data ones as in `each`.
+        """
+        k = len(rows)
         if k == 1:
             return self.each(rows)[0], 1.0
+        r = max(self.increase(rows), 1e-12)
+        t = k * (self.m - 1)
+        v = self._adjusted(rows).min()
         if t <= 4:
-            return 1 / (2 / (t * (1 + 1 / k) * (1 + 1 / r) ** 2) + (1 + r) / v), 1.0
-        a = r * t / (t - 2)
-        c1, c2 = v - 2 * (1 + a), v - 4 * (1 + a)
-        if not 0 < c2 < np.inf:
-            return 1 / (1 / (4 + (t - 4) * (1 + 1 / a) ** 2) + (1 + r) / v), 1.0
-        terms = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
-        terms += 4 / (c2 * c1) + 16 * c1 / c2**3 + 8 / c2**2
-        return 4 + 1 / (1 / c2 + a**2 * terms / (t - 4)), 1.0
+            large_sample = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+        else:
+            a = r * t / (t - 2)
+            if 4 * (1 + a) < v < np.inf:
+                return _reiter(a, t, v), 1.0
+            large_sample = 4 + (t - 4) * (1 + 1 / a) ** 2
+        return 1 / (1 / large_sample + (1 + r) / v), 1.0
 
     def _adjusted(self, rows: Array) -> Array:
+        """Each row's v, from the least df_c of the coefficients that it uses."""
         df = np.where(rows != 0, self.complete, np.inf).min(axis=1)
         return df * (1 - 2 / (df + 3))
 
 
+def _reiter(a: float, t: int, v: float) -> float:
+    """Reiter's small-sample degrees of freedom, with t = k (m - 1) and a = r t / (t - 2)."""
+    c1 = v - 2 * (1 + a)
+    c2 = v - 4 * (1 + a)
+    terms = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
+    terms += 4 / (c2 * c1) + 16 * c1 / c2**3 + 8 / c2**2
+    return 4 + 1 / (1 / c2 + a**2 * terms / (t - 4))
+
+
+@own_methods
 class Pooled(Estimates):
     """Estimates pooled over imputations, with t-tests and the D1 Wald test.
 
@@ -81,14 +112,20 @@ class Pooled(Estimates):
     """
 
     def __init__(
-        self, names: pd.Index, params: Array, rule: Rubin, terms: Any, effects: Any
+        self,
+        names: pd.Index,
+        params: Array,
+        rule: Rubin,
+        terms: Mapping[str, tuple[int, int]] | None,
+        effects: Mapping[str, tuple[Sequence[Any], Array]] | None,
     ) -> None:
         total = rule.within + rule.added
         super().__init__(names, params, total, rule.complete.min(), rule, terms, effects)
-        self._rule, self.m = rule, rule.m
+        self._rule = rule
+        self.m = rule.m
         self.df = self._series(rule.each(np.eye(len(params))))
-        lost = np.diag(rule.added) / np.diag(total)
-        self.fmi = lost + (1 - lost) * 2 / (self.df + 3)
+        lambda_ = np.diag(rule.added) / np.diag(total)
+        self.fmi = lambda_ + (1 - lambda_) * 2 / (self.df + 3)
 
     def summary(self, *, alpha: float = 0.05) -> Report:
         """The pooled estimates as tables.
@@ -102,13 +139,14 @@ class Pooled(Estimates):
         -------
         statsmodels.iolib.summary.Summary
         """
-        counts = [("Imputations", str(self.m))], [("Complete-data df", f"{self.df_resid:,.0f}")]
+        left = [("Imputations", str(self.m))]
+        right = [("Complete-data df", f"{self.df_resid:,.0f}")]
         extra = {
-            "df": [f"{min(v, 1e5):.{int(v < 1e3)}f}" for v in self.df],
+            "df": [f"{df:.1f}" if df < 1e3 else f"{min(df, 1e5):.0f}" for df in self.df],
             "FMI": [f"{v:.2f}" for v in self.fmi],
         }
         tables = [
-            facts_table("Pooled by Rubin's Rules", *counts),
+            facts_table("Pooled by Rubin's Rules", left, right),
             coefficient_table(self, alpha, extra),
         ]
         return Report(tables, ["Degrees of freedom are Barnard and Rubin's."])
@@ -159,15 +197,15 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
     values = np.where(np.isfinite(values), values, np.nan)
     covariances = np.array([analysis.covariance for analysis in analyses])
     within = np.where(np.isfinite(covariances), covariances, np.nan).mean(axis=0)
-    lost = np.isnan(values).any(axis=0) | np.isnan(np.diag(within)) | (np.diag(within) < 0)
-    within[lost] = within[:, lost] = np.nan
+    unknown = np.isnan(values).any(axis=0) | np.isnan(np.diag(within)) | (np.diag(within) < 0)
+    within[unknown] = within[:, unknown] = np.nan
     added = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(values.T))
 
     df = np.mean([analysis.df for analysis in analyses], axis=0)
     if df_complete is not None:
         df = np.broadcast_to(np.asarray(df_complete, dtype=float), len(names))
-    if not np.all(df[~lost] > 0):
+    if not np.all(df[~unknown] > 0):
         raise MissregError("df_complete must be positive. Pass numpy.inf for a large sample.")
-    rule = Rubin(len(fits), within, added, np.where(lost, np.inf, df))
+    rule = Rubin(len(fits), within, added, np.where(unknown, np.inf, df))
     effects = getattr(fits[0], "_effects", None)
     return Pooled(names, values.mean(axis=0), rule, terms_of(fits[0], names), effects)

@@ -10,7 +10,7 @@ from typing import Any
 from missreg._api.base import MODELS
 from missreg._formula.scope import caller_names
 from missreg._io import storage
-from missreg._io.saved_fit import SavedFit
+from missreg._io.saved_fit import SavedFit, plain_record
 from missreg._results.keeping import Keepable
 from missreg._results.mixture import MixtureResults
 from missreg._results.plain import NormalResults, PlainResults
@@ -45,12 +45,12 @@ def load(fname: storage.Target) -> Any:
 def _results(contents: storage.Contents, caller: Mapping[str, Any]) -> Keepable:
     state = contents.state
     if state["model"] is None:
-        return _PLAIN[state["kind"]](**state["plain"])
+        return _PLAIN[state["kind"]](plain_record(contents))
     used = {name: caller[name] for name in state["model"]["names"] if name in caller}
     saved = SavedFit(contents, ChainMap(used, vars(sys.modules["__main__"])))
     model = MODELS[state["model"]["kind"]]._restore(saved)
     if "plain" in state:
-        return _PLAIN[state["kind"]](model=model, **state["plain"])
+        return MixtureResults(plain_record(contents), model)
     return model._results(model, saved.record(), lambda: saved.fit(model._resolved), saved.frames)
 
 

@@ -2,98 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from missreg._api.columns import normal_rows
 from missreg._api.linear import OLS
-from missreg._classic.mixture import Components, Mixture, log_densities
-from missreg._classic.search import INITS, search, singular_bic
+from missreg._classic.mixture import MixtureRows
+from missreg._classic.search import Init, Maximum, Starts, search
+from missreg._classic.selection import selection_table
+from missreg._classic.standardising import Fixed, Standardised
 from missreg._conditionals.normal import VanishingVariance
 from missreg._data.reading import gap_codes, read_columns
 from missreg._data.source import Source
 from missreg._design.rank import unbounded_error
 from missreg._errors import MissregError, listing, require_choice, require_count, warn
 from missreg._estep.prepared_rows import PreparedRows
-from missreg._linalg import invert_upper
-from missreg._model.reading import ModelOptions, read_model
+from missreg._model.reading import Missing, ModelOptions, read_model
 from missreg._model.recipe import Recipe
-from missreg._optimize.differences import jacobian
-from missreg._optimize.loop import Settings, Solution, convergence_notes
+from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
-from missreg._reporting import notes
+from missreg._reporting.classic import describe_mixture
+from missreg._reporting.notes import on_rows, variable_rows
+from missreg._reporting.plain import LabelledRows, MixtureRecord, PlainRecord
+from missreg._reporting.record import VariableRow
 from missreg._results.mixture import MixtureResults
-from missreg._results.reporting import report, spread_names, spreads
 from missreg._types import Array
+
+Criterion = Literal["bic", "sbic"]
+
+
+@dataclass(frozen=True)
+class _MixtureData:
+    """What was read from the user's frame."""
+
+    rows: LabelledRows
+    weight: Array
+    columns: list[str]  # the names of y
+    regression: OLS | None  # which codes x; None for a plain mixture
+    na_values: dict[str, list[Hashable]]  # for a plain mixture's new rows
+    variables: list[VariableRow]
+    notes: list[str]
 
 
 class MixtureModel:
     """A mixture, as `missreg.mixture` builds it."""
 
     def __init__(
-        self,
-        what: Any,
-        data: Any,
-        components: Any,
-        equal: bool,
-        fixed: Any,
-        options: dict[str, Any],
+        self, data: _MixtureData, components: Sequence[int], equal_variances: bool, fixed: Fixed
     ) -> None:
-        self._counts = sorted(set(components)) if isinstance(components, Iterable) else [components]
-        for count in self._counts or [0]:
-            require_count("components", count)
-        self._equal, self._fixed, self._regression = bool(equal), fixed or {}, None
-        source = Source(data, arrays=True)
-        if isinstance(what, str) and "~" in what and what not in source.names:
-            resolved = read_model(what, data, Recipe(), ModelOptions(**options))
-            self._regression = OLS(what, resolved)
-            rows, self._na_values = resolved.prepare(), {}
-            if gappy := [v.name for v in rows.design.spec.covariate_variables]:
-                raise MissregError(
-                    f"A mixture of regressions has no model for the gaps in {listing(gappy)}. Pass "
-                    "missing='drop', or impute them first."
-                )
-        else:
-            tables, names, said = read_columns(source, what, keep_empty=False, **options)
-            rows = normal_rows(tables, names, said)
-            self._na_values = gap_codes(options["na_values"], source, names, ())
-        design = rows.design
-        table, variables = design.data.table, design.spec.variables
-        _require_full_rank(rows)
-        y = np.column_stack([variable.expression.evaluate(table).values for variable in variables])
-        x = (
-            np.ones((len(y), 1))
-            if self._regression is None
-            else design.regression.coding.matrix(table)
-        )
-        self._rows, used = (x, y, table.index), ~np.isnan(y).all(axis=1)
-        self._columns, self._weight = [v.name for v in variables], table.weights()[used]
-        self._variables = notes.variable_rows(design)
-        self._notes = design.data.notes + notes.on_rows(design)
+        """`components` lists the numbers of them to compare, in ascending order."""
+        self._data = data
+        self._fixed = fixed
+        self._standardised = Standardised(MixtureRows(data.rows.x, data.rows.y, data.weight))
+        self._constraints = {
+            count: self._standardised.constraints(count, fixed, equal_variances)
+            for count in components
+        }
 
-        # Internally x is orthonormal, and y is what is left of it by least squares, over its SD.
-        x, y = x[used], y[used]
-        basis, triangle = np.linalg.qr(x)
-        signs = np.sign(np.diag(triangle)) * np.sqrt(len(x))
-        self._x, self._to_user = basis * signs, invert_upper(triangle) * signs
-        self._centre = np.nanmean(y[:, :, None] * self._x[:, None], axis=0)
-        rest = y - self._x @ self._centre.T
-        self._sd = np.nanstd(rest, axis=0)
-        self._y = rest / self._sd
-        self._shift = -float(self._weight @ ~np.isnan(y) @ np.log(self._sd))
-        self._constraints = {count: self._constrain(count) for count in self._counts}
+    def __repr__(self) -> str:
+        regression = self._data.regression
+        if regression is None:
+            return f"<missreg mixture model of {listing(self._data.columns)}>"
+        return f"<missreg mixture model {regression.formula!r}>"
 
     def fit(
         self,
         *,
         restarts: int = 10,
         seed: int = 0,
-        init: str = "separate",
-        criterion: str = "bic",
+        init: Init = "separate",
+        criterion: Criterion = "bic",
         maxiter: int = Settings.maxiter,
         tol: float = Settings.tol,
         accelerate: bool = True,
@@ -119,173 +101,100 @@ class MixtureModel:
         MixtureResults
         """
         require_count("restarts", restarts)
-        require_choice("init", init, INITS)
-        require_choice("criterion", criterion, ["bic", "sbic"])
-        settings, found = Settings(maxiter, tol, accelerate), {}
+        require_choice("init", init, list(get_args(Init)))
+        require_choice("criterion", criterion, list(get_args(Criterion)))
+        settings = Settings(maxiter, tol, accelerate)
+        starts = Starts(restarts, init, seed)
+        standardised = self._standardised
+        maxima: dict[int, Maximum] = {}
         with Progress(progress) as display:
-            for count, fixed in self._constraints.items():
-                # When every start collapses, the steadier kind of start gets its turn.
-                for kind in dict.fromkeys([init, "pooled"]):
-                    rows, rng = (
-                        (self._x, self._y, self._weight),
-                        np.random.default_rng([seed, count]),
-                    )
-                    problem, solution, reached = search(
-                        *rows, fixed, self._equal, restarts, kind, rng, settings, display
-                    )
-                    if solution is not None:
-                        found[count] = problem, solution, reached
-                        break
-        said = []
-        if failed := [count for count in self._counts if count not in found]:
-            message = (
-                f"With {listing(failed)} components, every start ended with one collapsing onto a "
-                "few rows. Use fewer, or equal_variances=True, or more restarts."
-            )
-            if not found:
-                raise MissregError(message)
-            said.append(warn(message))
+            for count, constraints in self._constraints.items():
+                if maximum := search(standardised.rows, constraints, starts, settings, display):
+                    maxima[count] = maximum
 
-        llfs = np.array([solution.point.llf + self._shift for _, solution, _ in found.values()])
-        sizes, nobs = (
-            np.array([problem.size for problem, _, _ in found.values()]),
-            self._weight.sum(),
-        )
-        columns = {"llf": llfs, "parameters": sizes, "bic": sizes * np.log(nobs) - 2 * llfs}
-        columns["sbic"] = singular_bic(list(found), llfs, sizes, nobs)
-        selection = pd.DataFrame(columns, pd.Index(list(found), name="components"), dtype=float)
-        problem, solution, reached = found[selection[criterion].idxmin()]
-        said += convergence_notes(solution, settings, "Try fewer components.")
-        if len(self._counts) > 1:
-            said.append(
+        notes = []
+        if collapsed := [count for count in self._constraints if count not in maxima]:
+            message = (
+                f"With {listing(collapsed)} components, every start ended with one collapsing onto "
+                "a few rows. Use fewer, or equal_variances=True, or more restarts."
+            )
+            if not maxima:
+                raise MissregError(message)
+            notes.append(warn(message))
+        selection = selection_table([*maxima.values()], standardised.llf_shift, standardised.nobs)
+        chosen = maxima[selection[criterion].idxmin()]
+        notes += convergence_notes(chosen.solution, settings, "Try fewer components.")
+        if len(self._constraints) > 1:
+            notes.append(
                 f"The number of components minimises {criterion.upper()}; the errors take it as "
                 "known."
             )
-        return self._results(problem, solution, np.array(reached) + self._shift, selection, said)
+        return MixtureResults(self._record(chosen, selection, notes), self._data.regression)
 
-    def _constrain(self, count: int) -> Components:
-        """The `fixed` option on the internal scale."""
-        d, k = self._centre.shape
-        weights, means, spreads = (np.full((count, *s), np.nan) for s in ((), (d, k), (d, d)))
-        for c, held in self._fixed.items():
-            if (
-                c not in range(count)
-                or not isinstance(held, Mapping)
-                or set(held) - {"weight", "mean", "variance"}
-            ):
-                raise MissregError(
-                    f"fixed must map component numbers below {count} to dicts of 'weight', 'mean' "
-                    "or 'variance', as in {0: {'mean': 0, 'variance': 1}}."
-                )
-            try:
-                weights[c] = held.get("weight", np.nan)
-                if "mean" in held:
-                    user = np.reshape(held["mean"], (d, k))
-                    means[c] = (np.linalg.solve(self._to_user, user.T).T - self._centre) / self._sd[
-                        :, None
-                    ]
-                if "variance" in held:
-                    spreads[c] = np.reshape(held["variance"], (d, d)) / np.outer(self._sd, self._sd)
-                    np.linalg.cholesky(spreads[c])
-            except (ValueError, TypeError):
-                raise MissregError(
-                    f"In fixed[{c}], a mean needs {d * k} numbers, and a variance a positive "
-                    f"definite {d}-by-{d} matrix."
-                ) from None
-        left = 1 - np.nansum(weights)
-        if (weights <= 0).any() or not (left > 0 if np.isnan(weights).any() else abs(left) < 1e-9):
-            raise MissregError("The fixed weights must be positive, and leave room for the others.")
-        if (
-            not any(np.isnan(part).any() for part in (means, spreads))
-            and np.isnan(weights).sum() < 2
-        ):
-            raise MissregError("fixed leaves nothing to estimate. Free a weight, mean or variance.")
-        return Components(weights, means, spreads)
-
-    def _on_user_scale(self, parts: Components) -> Components:
-        coefficients = (self._centre + self._sd[:, None] * parts.coefficients) @ self._to_user.T
-        return Components(
-            parts.weights, coefficients, parts.covariances * np.outer(self._sd, self._sd)
+    def _record(self, maximum: Maximum, selection: pd.DataFrame, notes: list[str]) -> PlainRecord:
+        data, standardised = self._data, self._standardised
+        if data.regression is None:
+            title, mean_names = "Normal Mixture", [f"mean({name})" for name in data.columns]
+        else:
+            title, mean_names = "Mixture of Regressions", data.regression.exog_names
+        internal = maximum.problem.parametrisation.unpack(maximum.solution.point.params)
+        order = standardised.reporting_order(internal, self._fixed)
+        record = describe_mixture(title, maximum, standardised, order, data.columns, mean_names)
+        parameters = standardised.to_user(internal.take(order))
+        return replace(
+            record,
+            notes=notes + record.notes + data.notes,
+            variables=data.variables,
+            llf_obs=pd.Series(standardised.row_log_likelihoods(internal), data.rows.labels),
+            mixture=MixtureRecord(parameters, selection, data.columns, data.na_values, data.rows),
         )
 
-    def _llf_obs(self, parts: Components) -> pd.Series:
-        """Each row's weighted log-density; zero in a row that has no value."""
-        y, index = self._rows[1:]
-        internal = logsumexp(log_densities(parts, self._x, self._y), axis=0)
-        shares = np.zeros(len(index))
-        shift = ~np.isnan(self._y) @ np.log(self._sd)
-        shares[~np.isnan(y).all(axis=1)] = self._weight * (internal - shift)
-        return pd.Series(shares, index)
 
-    def _results(
-        self,
-        problem: Mixture,
-        solution: Solution,
-        reached: Array,
-        selection: pd.DataFrame,
-        said: list[str],
-    ) -> MixtureResults:
-        best = problem.unpack(solution.point.params)
-        order = np.arange(len(best.weights))
-        free = [c for c in order.tolist() if c not in self._fixed]
-        order[free] = np.array(free, int)[
-            np.argsort(best.coefficients[free, 0] @ self._x.mean(axis=0))
-        ]
+def _read_regression(formula: str, frame: Any, options: ModelOptions) -> _MixtureData:
+    resolved = read_model(formula, frame, Recipe(), options)
+    rows = resolved.prepare()
+    if incomplete := [variable.name for variable in rows.design.spec.covariate_variables]:
+        raise MissregError(
+            f"A mixture of regressions has no model for the gaps in {listing(incomplete)}. Pass "
+            "missing='drop', or impute them first."
+        )
+    return _mixture_data(rows, OLS(formula, resolved), na_values={})
 
-        def quantities(params: Array) -> Array:
-            parts = self._on_user_scale(problem.unpack(params).take(order))
-            means = parts.coefficients.reshape(len(order), -1)
-            return np.column_stack([parts.weights, means, spreads(parts.covariances)]).ravel()
 
-        columns = self._columns
-        labels = (
-            [f"mean({name})" for name in columns]
-            if self._regression is None
-            else self._regression.exog_names
-        )
-        labels = ["weight", *labels, *spread_names(columns)]
-        names = pd.Index([f"{label}[{c}]" for c in range(len(order)) for label in labels])
-        slopes = jacobian(quantities, solution.point.params, np.full(problem.size, 1e-4))
-        slopes[np.abs(slopes).max(axis=1) < 1e-9 * np.abs(quantities(solution.point.params))] = 0.0
-        found = report(
-            solution, names, np.array([quantities(p) for p in solution.path]), slopes, self._shift
-        )
-        if np.isnan(found["params"]).any():
-            unknown = listing(names[np.isnan(found["params"])])
-            said.append(
-                warn(
-                    f"{unknown} is not identified, so it is NaN. Two components may coincide: use "
-                    "fewer."
-                )
-            )
-        if len(reached) > 1:
-            hits = np.sum(reached > np.nanmax(reached) - 0.01)
-            said.append(
-                f"Of {len(reached)} starts, {hits} reached the best maximum and "
-                f"{np.isnan(reached).sum()} collapsed."
-            )
-        said += ["The components' variances are equal."] * self._equal + [notes.AT_RANDOM] * bool(
-            np.isnan(self._y).any()
-        )
-        values = vars(self._on_user_scale(best.take(order))) | {
-            "selection": selection,
-            "starts": reached,
-        }
-        values |= {"columns": columns, "na_values": self._na_values, "rows": self._rows}
-        values["llf_obs"] = self._llf_obs(best)
-        values["variables"] = [
-            (name, gaps, rows, "normal mixture") for name, gaps, rows, _ in self._variables
-        ]
-        title = "Normal Mixture" if self._regression is None else "Mixture of Regressions"
-        nobs = float(self._weight.sum())
-        return MixtureResults(
-            title=title,
-            notes=said + self._notes,
-            nobs=nobs,
-            values=values,
-            model=self._regression,
-            **found,
-        )
+def _read_plain(
+    source: Source, columns: str | Sequence[str], options: ModelOptions
+) -> _MixtureData:
+    tables, names, notes = read_columns(
+        source,
+        columns,
+        options.na_values,
+        keep_empty=False,
+        freq_weights=options.freq_weights,
+        subset=options.subset,
+        missing=options.missing,
+    )
+    rows = normal_rows(tables, names, notes)
+    return _mixture_data(rows, None, gap_codes(options.na_values, source, names, ()))
+
+
+def _mixture_data(
+    rows: PreparedRows, regression: OLS | None, na_values: dict[str, list[Hashable]]
+) -> _MixtureData:
+    """From the rows of the model that has a single component."""
+    _require_full_rank(rows)
+    design = rows.design
+    table, variables = design.data.table, design.spec.variables
+    y = np.column_stack([variable.expression.evaluate(table).values for variable in variables])
+    x = np.ones((len(y), 1)) if regression is None else design.regression.coding.matrix(table)
+    return _MixtureData(
+        rows=LabelledRows(x, y, table.index),
+        weight=table.weights(),
+        columns=[variable.name for variable in variables],
+        regression=regression,
+        na_values=na_values,
+        variables=[row._replace(distribution="normal mixture") for row in variable_rows(design)],
+        notes=design.data.notes + on_rows(design),
+    )
 
 
 def _require_full_rank(rows: PreparedRows) -> None:
@@ -311,13 +220,13 @@ def mixture(
     *,
     components: int | Iterable[int] = 2,
     equal_variances: bool = False,
-    fixed: Mapping[int, Mapping[str, Any]] | None = None,
+    fixed: Fixed | None = None,
     freq_weights: Any = None,
     na_values: Any = None,
     subset: Any = None,
-    missing: str = "ml",
+    missing: Missing = "ml",
 ) -> MixtureModel:
-    """A mixture of normals, whose cells may be missing, or a mixture of linear regressions.
+    """A mixture of normals, whose values may be missing, or a mixture of linear regressions.
 
     Parameters
     ----------
@@ -339,10 +248,16 @@ def mixture(
     MixtureModel
         A model with a ``fit`` method.
     """
-    options = {
-        "freq_weights": freq_weights,
-        "na_values": na_values,
-        "subset": subset,
-        "missing": missing,
-    }
-    return MixtureModel(formula_or_columns, data, components, equal_variances, fixed, options)
+    counts = sorted(set(components)) if isinstance(components, Iterable) else [components]
+    for count in counts or [0]:  # an empty list is refused like a zero
+        require_count("components", count)
+    options = ModelOptions(
+        freq_weights=freq_weights, na_values=na_values, subset=subset, missing=missing
+    )
+    source = Source(data, arrays=True)
+    what = formula_or_columns
+    if isinstance(what, str) and "~" in what and what not in source.names:
+        read = _read_regression(what, data, options)
+    else:
+        read = _read_plain(source, what, options)
+    return MixtureModel(read, counts, bool(equal_variances), fixed or {})

@@ -1,22 +1,26 @@
-"""Mixtures of normal regressions y = B x + e. A plain mixture has x = 1.
+"""A mixture of normal regressions, as a problem for the loop. The notation is in
+mixture_parameters.py.
 
-Each component is one normal link on the same block of rows, so gaps in y and Louis' identity are
-handled by the regressions' own E-step.
+The density of a row is sum_c pi_c N(y; B_c x, Sigma_c). The missing data are the row's component
+and its missing elements of y. Given the component, a row is one normal conditional on the features
+u = (x, y), so the regressions' own E-step handles the missing y's, and their part in Louis'
+identity. This module adds the weighing of the components.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from missreg._conditionals.base import Expectations, Setting
+from missreg._classic.mixture_parameters import Constraints, MixtureParameters, Parametrisation
+from missreg._conditionals.base import Expectations
 from missreg._conditionals.chain import Chain, JointDensity
-from missreg._conditionals.normal import Normal
 from missreg._design.augmentation import Dependence, FeatureRows
 from missreg._estep.blocks import Block, pack
-from missreg._estep.components import Components as NormalComponents
+from missreg._estep.components import Components
 from missreg._estep.conditioning import BlockPosterior, condition
 from missreg._estep.louis import CompleteScore
 from missreg._estep.quadratics import FourthMoments
@@ -25,286 +29,284 @@ from missreg._optimize.problem import EMProblem
 from missreg._types import Array
 
 BLOCK_ROWS = 2**14
+SMALLEST_VARIANCE = 1e-12  # of a component along any direction, with y standardised
 
 
-@dataclass(frozen=True)
-class Components:
-    """As constraints, NaN marks what is free."""
+class MixtureRows(NamedTuple):
+    x: Array  # (n, k)
+    y: Array  # (n, d), with NaN for a missing value
+    weight: Array  # (n,)
 
-    weights: Array  # (K,)
-    coefficients: Array  # (K, d, k)
-    covariances: Array  # (K, d, d)
 
-    def take(self, order: Array) -> Components:
-        return Components(self.weights[order], self.coefficients[order], self.covariances[order])
+class ComponentSums(NamedTuple):
+    """The expected sufficient statistics: sums over the rows, by their posterior weights."""
+
+    cross_products: Array  # (K, k + d, k + d): of u u'
+    counts: Array  # (K,)
 
 
 class Collapsed(Exception):
     """A component has shrunk onto a few rows."""
 
 
-def _blocks(x: Array, y: Array, weight: Array) -> list[Block]:
-    dependence = Dependence(x.shape[1] + np.arange(y.shape[1]), np.empty((0, 2), int))
-    blocks = []
-    for start in range(0, len(y), BLOCK_ROWS):
-        rows = np.arange(start, min(start + BLOCK_ROWS, len(y)))
-        features, missing = np.vstack([x[rows].T, np.nan_to_num(y[rows].T)]), np.isnan(y[rows].T)
-        own = FeatureRows(
-            features,
-            missing,
-            slopes=np.empty((0, len(rows))),
-            responses={},
-            stratum=None,
-            weight=weight[rows],
-            log_weight=None,
-            origin=rows,
-            owner=None,
-        )
-        blocks.append(pack(own, dependence))
-    return blocks
-
-
-def _densities(parts: Components) -> list[JointDensity]:
-    white = np.linalg.inv(np.linalg.cholesky(parts.covariances))
-    rows = np.concatenate([-white @ parts.coefficients, white], axis=2)
-    constants = np.log(parts.weights) + np.log(
-        np.einsum("cjj->cj", white) / np.sqrt(2 * np.pi)
-    ).sum(axis=1)
-    return [
-        JointDensity(np.empty(0), [own], [constant])
-        for own, constant in zip(rows, constants, strict=True)
-    ]
-
-
-def log_densities(parts: Components, x: Array, y: Array) -> Array:
-    """Each row's joint log-density with each component, of shape (K, rows)."""
-    logs = np.empty((len(parts.weights), len(y)))
-    for block in _blocks(x, y, np.ones(len(y))):
-        logs[:, block.origin] = [
-            condition(block, density).log_density for density in _densities(parts)
-        ]
+def log_densities(parameters: MixtureParameters, x: Array, y: Array) -> Array:
+    """log pi_c plus the log-density in component c of a row's observed y's, of shape (K, n)."""
+    densities = _densities(parameters)
+    logs = np.empty((len(densities), len(y)))
+    for block in _blocks(MixtureRows(x, y, np.ones(len(y)))):
+        logs[:, block.origin] = [condition(block, density).log_density for density in densities]
     return logs
 
 
-class Mixture(EMProblem):
-    """The parameters are log-odds of the free weights, then the free entries of the links.
+def membership(parameters: MixtureParameters, x: Array, y: Array) -> Array:
+    """Each row's posterior probability of each component, (n, K). NaN where x is not finite."""
+    logs = log_densities(parameters, np.nan_to_num(x), y)
+    densities = np.exp(logs - logs.max(axis=0))
+    return np.where(np.isfinite(x).all(axis=1), densities / densities.sum(axis=0), np.nan).T
 
-    A link regresses each y on x and the earlier y's, and equal variances tie all of it but x's
-    coefficients. A component with a fixed mean takes it off y first, and has none of those.
+
+class Mixture(EMProblem[ComponentSums]):
+    """Its parameters are the vector of its `parametrisation`.
+
+    Scores and informations are summed into arrays with one more place at the end. The position
+    `FIXED` indexes that place, which is then dropped.
     """
 
-    def __init__(self, x: Array, y: Array, weight: Array, fixed: Components, equal: bool) -> None:
-        self.blocks, self.rows, self.fixed, self.equal = (
-            _blocks(x, y, weight),
-            weight.sum(),
-            fixed,
-            equal,
-        )
-        count, self.d, self.k = fixed.coefficients.shape
-        self.free_weight = np.isnan(fixed.weights)
-        self.free_mean, self.free_spread = (
-            np.isnan(a[:, 0, 0]) for a in (fixed.coefficients, fixed.covariances)
-        )
-        self.odds = max(int(self.free_weight.sum()) - 1, 0)
-        self._left = 1 - np.nansum(fixed.weights)
-        columns = np.eye(self.k + self.d)
-        self.link = Normal(
-            Setting(
-                [""] * self.d,
-                [""] * self.k,
-                columns[:, : self.k],
-                spreads=np.ones(self.d),
-                variable_matrix=columns[:, self.k :],
-            )
-        )
-        self._mask = np.tri(self.d, self.k + self.d, self.k, dtype=bool)
-        self._below = np.tri(self.d, k=-1)
-        of_mean = np.nonzero(self._mask)[1] < self.k
+    def __init__(self, rows: MixtureRows, constraints: Constraints) -> None:
+        self.constraints = constraints
+        self.parametrisation = Parametrisation(constraints)
+        self.size = self.parametrisation.size
+        self._blocks = _blocks(rows)
+        self._nobs = rows.weight.sum()
+        self._k = rows.x.shape[1]
+        self._d = rows.y.shape[1]
 
-        self.slots, self.size, shared = np.full((count, self.link.size), -1), self.odds, None
-        for c, slots in enumerate(self.slots):
-            for part, free in ((of_mean, self.free_mean[c]), (~of_mean, self.free_spread[c])):
-                if free and (part is of_mean or shared is None):
-                    slots[part] = self.size + np.arange(part.sum())
-                    self.size += int(part.sum())
-                    shared = slots[part] if equal and part is not of_mean else shared
-                elif free:
-                    slots[part] = shared
-        self._offsets = np.tile(np.eye(self.k + self.d), (count, 1, 1))
-        self._offsets[:, self.k :, : self.k] = -np.nan_to_num(fixed.coefficients)
-        spreads = np.where(self.free_spread[:, None, None], np.eye(self.d), fixed.covariances)
-        self._held = self._to_links(np.zeros_like(fixed.coefficients), spreads)
-
-    def pack(self, parts: Components) -> Array:
-        params, logs = np.empty(self.size), np.log(parts.weights[self.free_weight])
-        params[: self.odds] = logs[1:] - logs[:1]
-        links = self._to_links(
-            parts.coefficients * self.free_mean[:, None, None], parts.covariances
-        )
-        params[self.slots[self.slots >= 0]] = links[self.slots >= 0]
-        return params
-
-    def unpack(self, params: Array) -> Components:
-        weights = self.fixed.weights.copy()
-        weights[self.free_weight] = self._left * self._shares(params)
-        table = np.zeros((len(weights), *self._mask.shape))
-        table[:, self._mask] = self._links(params)
-        own = table[:, :, self.k :]
-        mixing = np.linalg.inv(np.eye(self.d) - own * self._below)
-        root = mixing * np.exp(np.einsum("cjj->cj", own))[:, None]
-        coefficients = mixing @ table[:, :, : self.k] - self._offsets[:, self.k :, : self.k]
-        return Components(weights, coefficients, root @ root.transpose(0, 2, 1))
-
-    def e_step(self, params: Array) -> tuple[tuple[Array, Array], float]:
-        """Each component's expected cross-product and number of rows."""
-        size, llf = self.k + self.d, 0.0
-        grams, counts = np.zeros((len(self.slots), size, size)), np.zeros(len(self.slots))
+    def e_step(self, params: Array) -> tuple[ComponentSums | None, float]:
+        components, features = self.constraints.components, self._k + self._d
+        cross_products = np.zeros((components, features, features))
+        counts = np.zeros(components)
+        llf = 0.0
         try:
             with np.errstate(all="ignore"):
-                densities = _densities(self.unpack(params))
-                for block in self.blocks:
-                    posteriors, own = self._posteriors(block, densities)
-                    grams += [statistics(p, size).cross_products[0] for p in posteriors]
-                    counts += [posterior.weight.sum() for posterior in posteriors]
-                    llf += own
+                densities = _densities(self.parametrisation.unpack(params))
+                for block in self._blocks:
+                    posteriors, block_llf = _posteriors(block, densities)
+                    for c, posterior in enumerate(posteriors):
+                        cross_products[c] += statistics(posterior, features).cross_products[0]
+                        counts[c] += posterior.weight.sum()
+                    llf += block_llf
         except np.linalg.LinAlgError:
-            llf = -np.inf
-        return (grams, counts), llf
+            return None, -np.inf
+        return ComponentSums(cross_products, counts), llf
 
-    def m_step(self, expected: tuple[Array, Array], params: Array) -> Array:
-        return self.pack(self.estimate(*expected))
+    def m_step(self, sums: ComponentSums, params: Array) -> Array:
+        return self.parametrisation.pack(self.estimate(sums))
 
-    def estimate(self, grams: Array, counts: Array) -> Components:
-        k, free, spread = self.k, self.free_mean, self.free_spread
-        if (
-            counts < np.where(spread & (not self.equal), k * free + self.d, k * free / 2) + 1e-6
-        ).any():
-            raise Collapsed
-        coefficients = self.fixed.coefficients.copy()
-        try:
-            coefficients[free] = np.linalg.solve(
-                grams[free, :k, :k], grams[free, :k, k:]
-            ).transpose(0, 2, 1)
-        except np.linalg.LinAlgError:
-            raise Collapsed from None
-        rows = np.concatenate(
-            [-coefficients, np.broadcast_to(np.eye(self.d), self.fixed.covariances.shape)], axis=2
-        )
-        squares, covariances = rows @ grams @ rows.transpose(0, 2, 1), self.fixed.covariances.copy()
-        if spread.any():
-            pooled = squares[spread].sum(axis=0) / counts[spread].sum()
-            covariances[spread] = (
-                pooled if self.equal else (squares / counts[:, None, None])[spread]
-            )
-            if np.linalg.eigvalsh(covariances[spread]).min() < 1e-12:
-                raise Collapsed
-        weights = self.fixed.weights.copy()
-        weights[self.free_weight] = (
-            self._left * counts[self.free_weight] / counts[self.free_weight].sum()
-        )
-        return Components(weights, coefficients, covariances)
+    def estimate(self, sums: ComponentSums) -> MixtureParameters:
+        """The complete-data estimates: each component's least squares, and its part of the rows."""
+        self._require_enough_rows(sums.counts)
+        coefficients = self._coefficients(sums)
+        covariances = self._covariances(sums, coefficients)
+        free_counts = sums.counts[self.constraints.free_weight]
+        weights = self.parametrisation.all_weights(free_counts / free_counts.sum())
+        return MixtureParameters(weights, coefficients, covariances)
 
     def is_spurious(self, params: Array) -> bool:
         """Whether a component is both far narrower than the rest and made of few rows."""
-        parts = self.unpack(params)
-        white = np.linalg.inv(np.linalg.cholesky(np.tensordot(parts.weights, parts.covariances, 1)))
-        narrowest = np.linalg.eigvalsh(white @ parts.covariances @ white.T)[:, 0]
-        few = parts.weights * self.rows < 5 * (self.k + self.d)
-        return bool((self.free_spread & few & (narrowest < 0.01)).any())
+        parameters = self.parametrisation.unpack(params)
+        whitener = np.linalg.inv(np.linalg.cholesky(parameters.pooled_covariance))
+        relative_variances = np.linalg.eigvalsh(whitener @ parameters.covariances @ whitener.T)
+        is_narrow = relative_variances[:, 0] < 0.01
+        is_small = parameters.weights * self._nobs < 5 * (self._k + self._d)
+        return bool((self.constraints.free_covariance & is_narrow & is_small).any())
 
-    def score(self, expected: tuple[Array, Array], params: Array) -> Array:
-        score, counts = np.zeros(self.size + 1), expected[1][self.free_weight]
-        score[: self.odds] = (counts - counts.sum() * self._shares(params))[1:]
-        for slots, own, gram, count in zip(
-            self.slots, self._links(params), *self._shifted(expected), strict=True
-        ):
-            score[slots] += (
-                self.link.score(own, Expectations(gram[0, 0], gram, None))
-                + (gram[0, 0] - count) * self.link.is_log_sd
-            )
+    def score(self, sums: ComponentSums, params: Array) -> Array:
+        layout = self.parametrisation
+        score = np.zeros(self.size + 1)
+        free_counts = sums.counts[self.constraints.free_weight]
+        fitted_counts = free_counts.sum() * layout.relative_weights(params)
+        score[: layout.odds] = (free_counts - fitted_counts)[1:]
+        conditionals = layout.conditionals(params)
+        for c, expectations in enumerate(self._expectations(sums)):
+            of_component = layout.conditional.score(conditionals[c], expectations)
+            # The conditional counts its rows by the first feature's square, but x may have no 1.
+            miscount = expectations.nobs - sums.counts[c]
+            score[layout.positions[c]] += of_component + miscount * layout.conditional.is_log_sd
         return score[:-1]
 
-    def complete_information(self, expected: tuple[Array, Array], params: Array) -> list[Array]:
-        total, shares = np.zeros((self.size + 1, self.size + 1)), self._shares(params)[1:]
-        odds = expected[1][self.free_weight].sum() * (np.diag(shares) - np.outer(shares, shares))
-        total[: self.odds, : self.odds] = odds
-        for slots, own, gram in zip(
-            self.slots, self._links(params), self._shifted(expected)[0], strict=True
-        ):
-            for j, block in enumerate(
-                self.link.information(own, Expectations(gram[0, 0], gram, None))
-            ):
-                places = slots[self.link.equation_of == j]
-                total[np.ix_(places, places)] += block
+    def complete_information(self, sums: ComponentSums, params: Array) -> list[Array]:
+        layout = self.parametrisation
+        total = np.zeros((self.size + 1, self.size + 1))
+        p = layout.relative_weights(params)[1:]
+        free_count = sums.counts[self.constraints.free_weight].sum()
+        total[: layout.odds, : layout.odds] = free_count * (np.diag(p) - np.outer(p, p))
+        conditionals = layout.conditionals(params)
+        for c, expectations in enumerate(self._expectations(sums)):
+            blocks = layout.conditional.information(conditionals[c], expectations)
+            for equation, block in enumerate(blocks):
+                positions = layout.positions[c, layout.conditional.equation_of == equation]
+                total[np.ix_(positions, positions)] += block
         return [total[:-1, :-1]]
 
-    def missing_information(self, expected: tuple[Array, Array], params: Array) -> Array:
-        """The variance within each component, from the gaps, and that between components."""
-        total, densities = np.zeros((self.size + 1, self.size + 1)), _densities(self.unpack(params))
-        scorers, movable = [], self.k + np.arange(self.d)
-        for own, offset in zip(self._links(params), self._offsets, strict=True):
-            scorer = CompleteScore(Chain([self.link], 1), own, movable, 0)
-            (form,) = scorer.quadratics
-            scorer.quadratics = [
-                replace(
-                    form, directions=form.directions @ offset, residuals=form.residuals @ offset
-                )
-            ]
-            scorers.append(scorer)
-        odds = np.zeros((len(self.slots), self.odds))
-        odds[self.free_weight] = (np.eye(self.free_weight.sum()) - self._shares(params))[:, 1:]
-        for block in self.blocks:
-            mean = np.zeros((self.size + 1, len(block.weight)))
-            for c, posterior in enumerate(self._posteriors(block, densities)[0]):
-                slots, mixture = (
-                    np.append(np.arange(self.odds), self.slots[c]),
-                    NormalComponents.of(posterior),
-                )
-                scores = np.vstack(
-                    [
-                        np.outer(odds[c], np.ones(len(block.weight))),
-                        scorers[c].given_components(mixture),
-                    ]
-                )
-                weighted = scores * posterior.weight
-                own = weighted @ scores.T
-                if (covariances := mixture.sparse_covariances(movable)).nnz:
-                    moments = FourthMoments(movable)
-                    moments.add(mixture.mean, posterior.weight, covariances)
-                    own[self.odds :, self.odds :] += moments.variance(scorers[c].quadratics[0])
-                total[np.ix_(slots, slots)] += own
-                mean[slots] += weighted
-            total -= (mean / block.weight) @ mean.T
+    def missing_information(self, sums: ComponentSums, params: Array) -> Array:
+        """The variance of the complete-data score, between and within the components.
+
+        Let a row have posterior probabilities t_c. Given component c, let its score have mean m_c
+        and, from its missing y's, variance V_c. The row then adds
+
+            sum_c t_c (m_c m_c' + V_c) - m m',    where m = sum_c t_c m_c.
+        """
+        layout = self.parametrisation
+        densities = _densities(layout.unpack(params))
+        complete_scores = self._complete_scores(params)
+        odds_scores = self._odds_scores(params)
+        total = np.zeros((self.size + 1, self.size + 1))
+        for block in self._blocks:
+            rows = len(block.weight)
+            weighted_means = np.zeros((self.size + 1, rows))  # m, times the row's weight
+            for c, posterior in enumerate(_posteriors(block, densities)[0]):
+                law = Components.of(posterior)
+                of_odds = np.outer(odds_scores[c], np.ones(rows))
+                means = np.vstack([of_odds, complete_scores[c].given_components(law)])
+                weighted = means * posterior.weight
+                second_moment = weighted @ means.T
+                within = self._variance_within(law, complete_scores[c])
+                second_moment[layout.odds :, layout.odds :] += within
+                positions = np.append(np.arange(layout.odds), layout.positions[c])
+                total[np.ix_(positions, positions)] += second_moment
+                weighted_means[positions] += weighted
+            total -= (weighted_means / block.weight) @ weighted_means.T
         return total[:-1, :-1]
 
-    @staticmethod
-    def _posteriors(
-        block: Block, densities: Sequence[JointDensity]
-    ) -> tuple[list[BlockPosterior], float]:
-        posteriors = [condition(block, density) for density in densities]
-        logs = np.array([posterior.log_density for posterior in posteriors])
-        top = logs.max(axis=0)
-        logs -= top
-        shares = np.exp(logs, out=logs)
-        total = shares.sum(axis=0)
-        shares *= block.weight / total
-        llf = float(np.einsum("n,n->", block.weight, top + np.log(total)))
-        return [replace(p, weight=share) for p, share in zip(posteriors, shares, strict=True)], llf
+    def _require_enough_rows(self, counts: Array) -> None:
+        """A covariance of a component's own needs d rows beyond its coefficients."""
+        constraints = self.constraints
+        coefficients = self._k * constraints.free_mean
+        has_own_covariance = constraints.free_covariance & (not constraints.equal_variances)
+        needed = np.where(has_own_covariance, coefficients + self._d, coefficients / 2)
+        if (counts < needed + 1e-6).any():
+            raise Collapsed
 
-    def _shares(self, params: Array) -> Array:
-        logs = np.concatenate([[0.0], params[: self.odds]])
-        odds = np.exp(logs - logs.max())
-        return odds / odds.sum() if self.free_weight.any() else odds[:0]
+    def _coefficients(self, sums: ComponentSums) -> Array:
+        k, free = self._k, self.constraints.free_mean
+        xx, xy = sums.cross_products[free, :k, :k], sums.cross_products[free, :k, k:]
+        coefficients = self.constraints.fixed.coefficients.copy()
+        try:
+            coefficients[free] = np.linalg.solve(xx, xy).transpose(0, 2, 1)
+        except np.linalg.LinAlgError:
+            raise Collapsed from None
+        return coefficients
 
-    def _links(self, params: Array) -> Array:
-        return np.where(self.slots >= 0, np.append(params, 0.0)[self.slots], self._held)
+    def _covariances(self, sums: ComponentSums, coefficients: Array) -> Array:
+        free = self.constraints.free_covariance
+        covariances = self.constraints.fixed.covariances.copy()
+        if not free.any():
+            return covariances
+        identities = np.broadcast_to(np.eye(self._d), covariances.shape)
+        to_residuals = np.concatenate([-coefficients, identities], axis=2)  # y - B x, from u
+        squares = (to_residuals @ sums.cross_products @ to_residuals.transpose(0, 2, 1))[free]
+        if self.constraints.equal_variances:
+            covariances[free] = squares.sum(axis=0) / sums.counts[free].sum()
+        else:
+            covariances[free] = squares / sums.counts[free, None, None]
+        if np.linalg.eigvalsh(covariances[free]).min() < SMALLEST_VARIANCE:
+            raise Collapsed
+        return covariances
 
-    def _shifted(self, expected: tuple[Array, Array]) -> tuple[Array, Array]:
-        return self._offsets @ expected[0] @ self._offsets.transpose(0, 2, 1), expected[1]
+    def _expectations(self, sums: ComponentSums) -> list[Expectations]:
+        """The sums as each component's conditional takes them."""
+        centring = self.parametrisation.centring
+        centred = centring @ sums.cross_products @ centring.transpose(0, 2, 1)
+        return [Expectations(matrix[0, 0], matrix, None) for matrix in centred]
 
-    def _to_links(self, coefficients: Array, covariances: Array) -> Array:
-        root = np.linalg.cholesky(covariances)
-        sd = np.einsum("cjj->cj", root)
-        unmixing = np.linalg.inv(root / sd[:, None])
-        own = np.log(sd)[:, None] * np.eye(self.d) - unmixing * self._below
-        return np.concatenate([unmixing @ coefficients, own], axis=2)[:, self._mask]
+    @property
+    def _y_features(self) -> Array:
+        return self._k + np.arange(self._d)
+
+    def _odds_scores(self, params: Array) -> Array:
+        """The score in the log-odds of a row that is known to be in each component. (K, odds)."""
+        free = self.constraints.free_weight
+        scores = np.zeros((len(free), self.parametrisation.odds))
+        scores[free] = (np.eye(free.sum()) - self.parametrisation.relative_weights(params))[:, 1:]
+        return scores
+
+    def _complete_scores(self, params: Array) -> list[CompleteScore]:
+        """The score of each component's conditional, as a function of the uncentred u."""
+        layout = self.parametrisation
+        chain = Chain([layout.conditional], 1)
+        scores = []
+        for conditional, centring in zip(layout.conditionals(params), layout.centring, strict=True):
+            score = CompleteScore(chain, conditional, self._y_features, hermite_order=0)
+            (quadratic,) = score.quadratics
+            directions = quadratic.directions @ centring
+            residuals = quadratic.residuals @ centring
+            score.quadratics = [replace(quadratic, directions=directions, residuals=residuals)]
+            scores.append(score)
+        return scores
+
+    def _variance_within(self, law: Components, score: CompleteScore) -> Array | float:
+        """The sum of t_c V_c over a block's rows, for one component."""
+        covariances = law.sparse_covariances(self._y_features)
+        if not covariances.nnz:
+            return 0.0
+        moments = FourthMoments(self._y_features)
+        moments.add(law.mean, law.posterior.weight, covariances)
+        return moments.variance(score.quadratics[0])
+
+
+def _blocks(rows: MixtureRows) -> list[Block]:
+    """The rows in the E-step's form. Each y is a feature, on which no other depends."""
+    n, d = rows.y.shape
+    dependence = Dependence(rows.x.shape[1] + np.arange(d), edges=np.empty((0, 2), int))
+    blocks = []
+    for start in range(0, n, BLOCK_ROWS):
+        chosen = np.arange(start, min(start + BLOCK_ROWS, n))
+        x, y = rows.x[chosen].T, rows.y[chosen].T
+        feature_rows = FeatureRows(
+            features=np.vstack([x, np.nan_to_num(y)]),
+            missing=np.isnan(y),
+            slopes=np.empty((0, len(chosen))),
+            responses={},
+            stratum=None,
+            weight=rows.weight[chosen],
+            log_weight=None,
+            origin=chosen,
+            owner=None,
+        )
+        blocks.append(pack(feature_rows, dependence))
+    return blocks
+
+
+def _densities(parameters: MixtureParameters) -> list[JointDensity]:
+    """Each pi_c N(y; B_c x, Sigma_c), as a log constant minus |A u|^2 / 2.
+
+    With Sigma = L L', the standardised errors are A u = L^-1 (y - B x).
+    """
+    inverse_roots = np.linalg.inv(np.linalg.cholesky(parameters.covariances))
+    maps = np.concatenate([-inverse_roots @ parameters.coefficients, inverse_roots], axis=2)
+    log_normalisers = np.log(np.einsum("cjj->cj", inverse_roots) / np.sqrt(2 * np.pi)).sum(axis=1)
+    log_constants = np.log(parameters.weights) + log_normalisers
+    return [
+        JointDensity(np.empty(0), [residual_map], [log_constant])
+        for residual_map, log_constant in zip(maps, log_constants, strict=True)
+    ]
+
+
+def _posteriors(
+    block: Block, densities: Sequence[JointDensity]
+) -> tuple[list[BlockPosterior], float]:
+    """The law of the missing y's in each component, and the block's log-likelihood.
+
+    In each law, a row's weight is multiplied by its posterior probability of that component.
+    """
+    posteriors = [condition(block, density) for density in densities]
+    # This is a softmax over the components, in place since it is much of an E-step's time.
+    weights = np.array([posterior.log_density for posterior in posteriors])
+    largest = weights.max(axis=0)
+    weights -= largest
+    np.exp(weights, out=weights)
+    total = weights.sum(axis=0)
+    weights *= block.weight / total
+    llf = float(np.einsum("n,n->", block.weight, largest + np.log(total)))
+    pairs = zip(posteriors, weights, strict=True)
+    return [replace(posterior, weight=weight) for posterior, weight in pairs], llf

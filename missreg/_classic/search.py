@@ -1,136 +1,124 @@
-"""Find a mixture's best regular maximum from several starts, and compare numbers of components."""
+"""Find a mixture's best regular maximum from several starts.
+
+The likelihood has many local maxima, and is unbounded where a component collapses onto a few rows.
+So each start gets a *trial*: a rough fit to at most a few thousand rows. The best trial that
+neither collapses nor is spurious is then finished on all the rows.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
-from scipy.special import logsumexp
 
-from missreg._classic.mixture import Collapsed, Components, Mixture
+from missreg._classic.mixture import Collapsed, Mixture, MixtureRows
+from missreg._classic.mixture_parameters import Constraints
+from missreg._classic.starts import cluster_sums, partition
 from missreg._optimize.loop import Settings, Solution, maximize
 from missreg._optimize.progress import Progress
 from missreg._types import Array
 
-TRIAL_ROWS = 2_000  # at most, times the components, on which the starts are tried
-INITS = ["separate", "pooled"]
+Init = Literal["separate", "pooled"]
+TRIAL_ROWS = 2_000  # at most, for each component
+TRIAL_STEPS = 200
+TRIAL_TOL = 0.01
+
+
+@dataclass(frozen=True)
+class Starts:
+    """How to start."""
+
+    count: int
+    init: Init  # whether the starting clusters have their own covariances, or the pooled one
+    seed: int
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """The best that was found."""
+
+    problem: Mixture
+    solution: Solution
+    trial_llfs: Array  # of each start; NaN where it collapsed or was spurious
 
 
 def search(
-    x: Array,
-    y: Array,
-    weight: Array,
-    fixed: Components,
-    equal: bool,
-    restarts: int,
-    init: str,
-    rng: np.random.Generator,
+    rows: MixtureRows,
+    constraints: Constraints,
+    starts: Starts,
     settings: Settings,
     progress: Progress,
-) -> tuple[Mixture, Solution | None, list[float]]:
-    """The problem, its best solution if any, and each start's rough log-likelihood or NaN."""
-    problem, count = Mixture(x, y, weight, fixed, equal), len(fixed.weights)
-    rows = np.lexsort(np.nan_to_num(np.column_stack([x, y])).T[-2:])  # row order must not matter
-    rows = rows[:: 1 + len(rows) // (TRIAL_ROWS * count)]
-    whole = len(rows) == len(y)
-    # The information costs the square of the parameters, so a large trial puts it off.
-    slow = max(settings.slow, problem.size)
-    rough_settings = Settings(min(200, settings.maxiter), 0.01, settings.accelerate, slow)
-    x, y, weight = x[rows], y[rows], weight[rows] * weight.sum() / weight[rows].sum()
-    trial, reached = Mixture(x, y, weight, fixed, equal), []
-    seen: dict[bytes, Solution | None] = {}
-    for number in range(restarts if count > 1 else 1):
-        progress.update(f"{count} components, start {number + 1} of {restarts}")
-        member = _partition(x, np.nan_to_num(y), weight, fixed, number % 3 == 0, rng)
-        if (key := member.tobytes()) not in seen:
-            seen[key] = None
-            with suppress(Collapsed):
-                parts = _from_partition(trial, x, np.nan_to_num(y), weight, member)
-                if init == "pooled":
-                    pooled = np.tensordot(parts.weights, parts.covariances, 1)
-                    parts.covariances[trial.free_spread] = pooled
-                rough = maximize(
-                    trial, trial.pack(parts), rough_settings, Progress(False), verify=False
-                )
-                seen[key] = None if trial.is_spurious(rough.point.params) else rough
-        reached.append(np.nan if (own := seen[key]) is None else own.point.llf)
-    for rough in sorted(filter(None, seen.values()), key=lambda found: -found.point.llf):
+) -> Maximum | None:
+    """None if every start collapses, even from pooled covariances, which are the steadier kind."""
+    problem = Mixture(rows, constraints)
+    sample = _trial_rows(rows, constraints.components)
+    is_whole = len(sample.y) == len(rows.y)  # then a trial's steps are part of the fit's history
+    trials, trial_llfs = _run_trials(sample, constraints, starts, settings, progress)
+    for trial in sorted(trials, key=lambda trial: -trial.point.llf):
+        steps_taken = len(trial.llfs) - 1 if is_whole else 0
+        remaining = replace(settings, maxiter=settings.maxiter - steps_taken)
         with suppress(Collapsed):
-            left = replace(settings, maxiter=settings.maxiter - (len(rough.llfs) - 1) * whole)
-            solution = maximize(problem, rough.point.params, left, progress)
+            solution = maximize(problem, trial.point.params, remaining, progress)
             if not problem.is_spurious(solution.point.params):
-                return problem, solution.after(rough if whole else None), reached
-    return problem, None, reached
+                return Maximum(problem, solution.after(trial if is_whole else None), trial_llfs)
+    if starts.init == "pooled":
+        return None
+    return search(rows, constraints, replace(starts, init="pooled"), settings, progress)
 
 
-def _partition(
-    x: Array, y: Array, weight: Array, fixed: Components, kmeans: bool, rng: np.random.Generator
-) -> Array:
-    """Each row's first component: by k-means, or by the nearest of some random rows or lines."""
-    count, held = len(fixed.weights), ~np.isnan(fixed.coefficients[:, 0, 0])
-    misses = np.full((count, len(y)), np.inf)
+def _trial_rows(rows: MixtureRows, components: int) -> MixtureRows:
+    """A systematic sample with the same total weight. It is sorted, so row order cannot matter."""
+    last_columns = np.nan_to_num(np.column_stack([rows.x, rows.y])).T[-2:]
+    stride = 1 + len(rows.y) // (TRIAL_ROWS * components)
+    chosen = np.lexsort(last_columns)[::stride]
+    weight = rows.weight[chosen] * rows.weight.sum() / rows.weight[chosen].sum()
+    return MixtureRows(rows.x[chosen], rows.y[chosen], weight)
 
-    def miss(coefficients: Array) -> Array:
-        return ((y - x @ coefficients.T) ** 2).sum(axis=1)
 
-    for c in np.argsort(~held, kind="stable"):
-        chances = weight * (
-            misses.min(axis=0) + 1e-12 if kmeans and np.isfinite(misses).any() else 1
-        )
-        rows = rng.choice(len(y), x.shape[1], p=chances / chances.sum())
-        misses[c] = miss(
-            fixed.coefficients[c] if held[c] else np.linalg.lstsq(x[rows], y[rows], rcond=None)[0].T
-        )
-    member = misses.argmin(axis=0)
-    for _ in range(30 if kmeans else 0):
-        for c in np.flatnonzero(~held):
-            own = x * (weight * (member == c))[:, None]
-            misses[c] = miss(np.linalg.lstsq(own.T @ x, own.T @ y, rcond=None)[0].T)
-        member, before = misses.argmin(axis=0), member
-        if (member == before).all():
-            break
-    # Number the free clusters by their means, so that a repeated partition is recognised.
-    level = np.bincount(member, y[:, 0], count) / np.maximum(
-        np.bincount(member, minlength=count), 1
+def _run_trials(
+    rows: MixtureRows,
+    constraints: Constraints,
+    starts: Starts,
+    settings: Settings,
+    progress: Progress,
+) -> tuple[list[Solution], Array]:
+    """The distinct trials that ended well, and `Maximum.trial_llfs`."""
+    components = constraints.components
+    problem = Mixture(rows, constraints)
+    rough = Settings(
+        maxiter=min(TRIAL_STEPS, settings.maxiter),
+        tol=TRIAL_TOL,
+        accelerate=settings.accelerate,
+        # The information costs the square of the parameters, so a large trial puts it off.
+        slow=max(settings.slow, problem.size),
     )
-    free, names = np.flatnonzero(~held), np.arange(count)
-    # A fixed weight or variance may suit any of them, so then they are dealt at random.
-    constrained = ~np.isnan(fixed.weights[free]) | ~np.isnan(fixed.covariances[free, 0, 0])
-    names[free[np.argsort(level[free])]] = rng.permutation(free) if constrained.any() else free
-    return names[member]
+    rng = np.random.default_rng([starts.seed, components])
+    mean_filled = rows._replace(y=np.nan_to_num(rows.y))  # y is centred
+    by_partition: dict[bytes, Solution | None] = {}
+    llfs = []
+    for number in range(starts.count if components > 1 else 1):
+        progress.update(f"{components} components, start {number + 1} of {starts.count}")
+        cluster = partition(mean_filled, constraints, kmeans=number % 3 == 0, rng=rng)
+        key = cluster.tobytes()
+        if key not in by_partition:
+            by_partition[key] = _trial(problem, mean_filled, cluster, starts.init, rough)
+        trial = by_partition[key]
+        llfs.append(np.nan if trial is None else trial.point.llf)
+    return [trial for trial in by_partition.values() if trial is not None], np.array(llfs)
 
 
-def _from_partition(
-    problem: Mixture, x: Array, y: Array, weight: Array, member: Array
-) -> Components:
-    features, count = np.hstack([x, y]), len(problem.slots)
-    # A few rows' worth of the whole sample gives even a cluster of one row a variance.
-    shares = weight * (
-        (member == np.arange(count)[:, None]) + (features.shape[1] + 1) / weight.sum() * 0.1
-    )
-    grams = np.array([(features * share[:, None]).T @ features for share in shares])
-    boost = np.maximum((features.shape[1] + 1) / shares.sum(axis=1), 1.0)
-    return problem.estimate(grams * boost[:, None, None], shares.sum(axis=1) * boost)
-
-
-def singular_bic(counts: Sequence[int], llfs: Array, parameters: Array, rows: float) -> Array:
-    """Drton and Plummer's criterion, on BIC's scale.
-
-    If the truth has j components and the model i, the learning coefficient is at most half of j's
-    parameters plus i - j, since the spare components need only have their weights vanish.
-    """
-    evidence: list[float] = []
-    for i, llf in enumerate(llfs):
-        own = llf - (parameters[: i + 1] + counts[i] - np.array(counts[: i + 1])) / 2 * np.log(rows)
-        if not evidence:
-            evidence.append(own[0])
-            continue
-        # The positive root of L^2 + b L - c, with everything scaled to avoid underflow.
-        earlier, log_c = logsumexp(evidence), logsumexp(own[:-1] + evidence)
-        top = max(earlier, own[-1], log_c / 2)
-        b = np.exp(earlier - top) - np.exp(own[-1] - top)
-        half = (abs(b) + np.sqrt(b * b + 4 * np.exp(log_c - 2 * top))) / 2
-        evidence.append(log_c - top - np.log(half) if b > 0 else top + np.log(half))
-    return -2 * np.array(evidence)
+def _trial(
+    problem: Mixture, mean_filled: MixtureRows, cluster: Array, init: Init, settings: Settings
+) -> Solution | None:
+    constraints = problem.constraints
+    try:
+        start = problem.estimate(cluster_sums(mean_filled, cluster, constraints.components))
+        if init == "pooled":
+            start.covariances[constraints.free_covariance] = start.pooled_covariance
+        params = problem.parametrisation.pack(start)
+        solution = maximize(problem, params, settings, Progress(False), verify=False)
+    except Collapsed:
+        return None
+    return None if problem.is_spurious(solution.point.params) else solution

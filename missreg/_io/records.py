@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from missreg._classic.mixture_parameters import MixtureParameters
 from missreg._conditionals.registry import Family
 from missreg._covariance.correlation import GroupingFactor, Variances
 from missreg._design.estimability import Estimability
@@ -25,6 +26,7 @@ from missreg._model.censored_recipe import CensoredRecipe
 from missreg._model.family_recipe import FamilyRecipe
 from missreg._model.recipe import Recipe
 from missreg._model.subject_recipe import RandomEffectsRecipe, RepeatedMeasuresRecipe
+from missreg._reporting.plain import LabelledRows, MixtureRecord, NormalRecord, PlainRecord
 from missreg._reporting.record import MixedRecord, Record, VariableRow
 from missreg._spec.correlation import RandomEffectsSpec, RepeatedMeasuresSpec
 from missreg._spec.model import ConditionalSpec, ModelSpec, Role
@@ -68,6 +70,12 @@ TYPES: dict[str, type] = {
     "small sample": SmallSample,
     "satterthwaite": Satterthwaite,
     "kenward-roger": KenwardRoger,
+    # A fit that is not one regression.
+    "plain record": PlainRecord,
+    "normal record": NormalRecord,
+    "mixture record": MixtureRecord,
+    "mixture parameters": MixtureParameters,
+    "labelled rows": LabelledRows,
 }
 _TAGS = {kind: tag for tag, kind in TYPES.items()}
 

@@ -1,4 +1,4 @@
-"""The contents of a saved regression, in the present format or an older one."""
+"""The contents of a saved fit, in the present format or an older one."""
 
 from __future__ import annotations
 
@@ -13,9 +13,11 @@ from missreg._io import records
 from missreg._io.estimates import SavedEstimates
 from missreg._io.format1 import fit as format1_fit
 from missreg._io.format1 import model as format1_model
+from missreg._io.format1 import plain as format1_plain
 from missreg._io.saved_model import describe_model, restore_model
 from missreg._io.storage import Contents
 from missreg._model.resolved import ResolvedModel
+from missreg._reporting.plain import PlainRecord
 from missreg._reporting.record import Record
 
 
@@ -38,6 +40,13 @@ def describe_fit(
         "model": model,
         "estimates": records.flatten(SavedEstimates.of(fit, rows)),
     }
+
+
+def plain_record(contents: Contents) -> PlainRecord:
+    """Of a fit that is not one regression."""
+    if contents.format == 1:
+        return format1_plain.record(contents.state)
+    return records.build(contents.state["plain"])
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,14 @@ from missreg._errors import MissregError, listing, require_choice, require_count
 from missreg._optimize import differences
 from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
+from missreg._reporting.plain import PlainRecord
 from missreg._results.plain import PlainResults
-from missreg._results.reporting import report
 from missreg._types import Array
 from missreg.em._adapter import NEEDS, Adapter, CovType
 from missreg.em._problems import ExponentialFamily, Problem, Steps
-from missreg.em._runs import exact_run, monte_carlo_run
+from missreg.em._runs import Run, exact_run, monte_carlo_run
 
+Method = Literal["em", "gradient", "mcem"]
 MONTE_CARLO_TOL = 0.01
 _REMEDY = (
     "Check that the M-step maximises this likelihood, that the parameters are free of constraints, "
@@ -30,7 +32,7 @@ def fit(
     problem: Problem[Any] | Steps | ExponentialFamily,
     start_params: Any,
     *,
-    method: Literal["em", "gradient", "mcem"] = "em",
+    method: Method = "em",
     log_prior: Callable[[Array], float] | None = None,
     cov_type: CovType | None = None,
     draws: int = 100,
@@ -75,7 +77,7 @@ def fit(
     >>> print(f"{em.fit(problem, {'mean': 1.0}).params['mean']:.4f}")
     10.0000
     """
-    require_choice("method", method, ["em", "gradient", "mcem"])
+    require_choice("method", method, list(get_args(Method)))
     require_choice("cov_type", cov_type, [None, *NEEDS])
     require_count("draws", draws)
     names, starts = _read_starts(start_params)
@@ -95,42 +97,50 @@ def fit(
         raise MissregError("Choosing among several starts needs the log-likelihood from e_step.")
     # Of the starts that tie, prefer one that converged.
     best = max(runs, key=lambda run: run.solution.point.llf + 1e-6 * run.solution.converged)
-    adapter, solution, noise, rate = best.adapter, best.solution, best.mc_error, best.rate
+    notes = convergence_notes(best.solution, settings, _REMEDY)
+    record = _describe(best, names, method)
+    return PlainResults(replace(record, starts=reached, notes=notes + record.notes))
 
-    found = report(solution, names, solution.path, np.eye(len(names)))
+
+def _describe(run: Run, names: pd.Index, method: Method) -> PlainRecord:
+    adapter, solution = run.adapter, run.solution
+    params = solution.point.params
+    record = PlainRecord.of("EM", solution, names, solution.path, np.eye(len(names)))
+
+    # Without the complete information, the record's FMI is against a mere yardstick.
+    has_information = adapter.has("complete_information")
+    fmi = record.fmi if has_information else np.full(len(names), np.nan)
+    rate = run.rate
     if method != "mcem":
-        slopes = differences.jacobian(adapter.update, solution.point.params, adapter.units / 100)
-        rate = differences.spectral_radius(slopes)
-    if not adapter.has("complete_information"):
-        # A full M-step's Jacobian is the matrix of fractions of missing information.
-        full = method == "em" and adapter.has_full_m_step(solution.point.params)
-        found["fmi"] = (
-            np.diag(slopes @ found["covariance"]) / np.diag(found["covariance"])
-            if full
-            else noise * np.nan
+        jacobian = differences.jacobian(adapter.update, params, adapter.units / 100)
+        rate = differences.spectral_radius(jacobian)
+        if not has_information and adapter.has_full_m_step(params):
+            # A full M-step's Jacobian is the matrix of fractions of missing information.
+            fmi = np.diag(jacobian @ record.covariance) / np.diag(record.covariance)
+
+    notes = []
+    if record.unidentified:
+        message = (
+            f"{listing(record.unidentified)} is not identified, so it is NaN: the likelihood is "
+            "flat as it changes."
         )
-    said = convergence_notes(solution, settings, _REMEDY)
-    if unknown := names[np.isnan(found["params"])].tolist():
-        said.append(
-            warn(
-                f"{listing(unknown)} is not identified, so it is NaN: the likelihood is flat as "
-                "it changes."
-            )
-        )
-    if log_prior is not None:
-        said.append(
+        notes.append(warn(message))
+    if adapter.log_prior is not None:
+        notes.append(
             "This is a posterior mode, with errors from the posterior's curvature. The history's "
             "llf includes the prior."
         )
     if adapter.sampling is not None:
-        said.append(f"Monte Carlo EM ended with {adapter.sampling.draws:,} draws; see mc_error.")
-    values = {
-        "llf": solution.point.llf - adapter.prior(solution.point.params),
-        "starts": reached,
-        "mc_error": noise,
-    }
-    found["rate"] = rate
-    return PlainResults(title="EM", notes=said, cov_type=adapter.cov_type, values=values, **found)
+        notes.append(f"Monte Carlo EM ended with {adapter.sampling.draws:,} draws; see mc_error.")
+    return replace(
+        record,
+        fmi=fmi,
+        mc_error=run.mc_error,
+        llf=float(solution.point.llf - adapter.prior(params)),
+        rate=rate,
+        cov_type=adapter.cov_type,
+        notes=notes,
+    )
 
 
 def _read_starts(given: Any) -> tuple[pd.Index, Array]:

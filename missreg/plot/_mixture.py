@@ -28,16 +28,17 @@ def mixture(results: MixtureResults, column: str | None = None, *, ax: Any = Non
     -------
     matplotlib.figure.Figure
     """
-    values, (x, y, _) = results._values, results._rows(None)
-    names = values["columns"]
+    x, y, _ = results._fitted_rows()
+    names = results._mixture.columns
+    parameters = results._mixture.parameters
     if column is not None and column not in names:
         raise MissregError(f"The mixture has no column {column!r}. {nearest(column, names)}")
     j = 0 if column is None else names.index(column)
-    seen, sds = y[~np.isnan(y[:, j]), j], np.sqrt(values["covariances"][:, j, j])
-    centres = values["coefficients"][:, j] @ x[:: 1 + len(x) // 1000].T
+    seen, sds = y[~np.isnan(y[:, j]), j], np.sqrt(parameters.covariances[:, j, j])
+    centres = parameters.coefficients[:, j] @ x[:: 1 + len(x) // 1000].T
     grid = np.linspace(seen.min() - 0.1 * np.ptp(seen), seen.max() + 0.1 * np.ptp(seen), 500)
     curves = (
-        stats.norm.pdf(grid[:, None, None], centres, sds[:, None]).mean(axis=2) * values["weights"]
+        stats.norm.pdf(grid[:, None, None], centres, sds[:, None]).mean(axis=2) * parameters.weights
     )
     ax = one_panel(ax)
     ax.hist(seen, bins=int(np.clip(4 * np.sqrt(len(seen)), 10, 80)), density=True, color="#DDDDDD")

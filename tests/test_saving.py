@@ -4,6 +4,7 @@ import copy
 import datetime
 import io
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -18,6 +19,8 @@ from numpy.testing import assert_allclose
 from support import DATA, assert_same_fit, simulate
 
 import missreg
+from missreg._formula.parsing import Parser
+from missreg._model.recipe import Recipe
 
 FORMULA = "sbp ~ bs(age, df=4) + C(stage, Sum) + smoker * center(bmi) + np.log(crp)"
 
@@ -178,3 +181,48 @@ def test_newer_and_damaged_files_are_refused():
         archive.writestr("format.json", '{"format": 99, "missreg": "9.0"}')
     with pytest.raises(missreg.MissregError, match="format 99 by a newer missreg"):
         missreg.load(newer)
+
+
+EQUAL_FITS = """if True:
+    import hashlib, io, sys, missreg
+    trial = missreg.datasets.load("trial")[:160]
+    air = missreg.datasets.load("airquality")
+    for results in [
+        missreg.ols("Ozone ~ Solar.R * C(Month) + I(Wind / Temp)", air, auxiliary="Day").fit(),
+        missreg.mixedlm("y ~ visit + arm + base + (1 | id)", trial).fit(),
+        missreg.mmrm("y ~ visit * arm + base", trial, subject="id", visit="visit").fit(),
+    ]:
+        if sys.argv[1] == "2":  # nothing that is computed on request may leave a trace
+            results.covariate_params, results.resid, results.impute(1), results.history
+        for remove_data in (False, True):
+            results.save(file := io.BytesIO(), remove_data)
+            print(hashlib.sha256(file.getvalue()).hexdigest())
+"""
+
+
+def test_equal_fits_save_to_equal_bytes():
+    digests = [
+        subprocess.run(
+            [sys.executable, "-c", EQUAL_FITS, seed],
+            env=os.environ | {"PYTHONHASHSEED": seed},
+            capture_output=True,
+            check=True,
+        ).stdout.split()
+        for seed in "12"
+    ]
+    assert len(digests[0]) == 6 and digests[0] == digests[1]
+
+
+def test_no_rule_runs_when_a_fit_is_loaded(clinic, monkeypatch):
+    results = missreg.ols(FORMULA, clinic).fit()
+    results.save(file := io.BytesIO())
+    monkeypatch.setattr(Recipe, "resolve", None)
+    monkeypatch.setattr(Parser, "sides", None)
+    assert_whole(missreg.load(file), results, clinic[:20])
+
+
+def test_a_loaded_fit_keeps_its_clusters(clinic):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    results = missreg.ols("sbp ~ bmi", clinic).fit(**options)
+    tables = [each.compare_methods(m=2) for each in (reloaded(results), results)]
+    assert_allclose(*(table["listwise deletion"] for table in tables))

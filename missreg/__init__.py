@@ -22,29 +22,40 @@ from missreg._errors import (
     ModelWarning,
 )
 from missreg._results import ecosystem as _ecosystem
-from missreg._results.pooling import pool
+from missreg._results.linear import OLSResults
+from missreg._results.mixed import MixedLMResults, MMRMResults
+from missreg._results.mixture import MixtureResults
+from missreg._results.outcome import CensoredResults, GLMResults
+from missreg._results.plain import NormalResults, PlainResults
+from missreg._results.pooling import PooledResults, pool
+from missreg._results.results import RegressionResults
 from missreg._version import VERSION as __version__
 
 __all__ = [
+    "CensoredResults",
     "ConvergenceWarning",
     "DataWarning",
+    "GLMResults",
+    "MMRMResults",
     "MissregError",
     "MissregWarning",
+    "MixedLMResults",
+    "MixtureResults",
     "ModelWarning",
+    "NormalResults",
+    "OLSResults",
     "OrdinalResults",
+    "PlainResults",
+    "PooledResults",
+    "RegressionResults",
     "__version__",
     "censored",
     "datasets",
     "em",
     "glm",
-    "logit",
-    "patterns",
-    "plot",
-    "poisson",
-    "pool",
-    "probit",
     "impute",
     "load",
+    "logit",
     "mcar_test",
     "mixedlm",
     "mixture",
@@ -53,6 +64,11 @@ __all__ = [
     "mvnorm",
     "ols",
     "ordinal",
+    "patterns",
+    "plot",
+    "poisson",
+    "pool",
+    "probit",
 ]
 
 _ecosystem.register()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -131,7 +131,7 @@ def impute(
     m: int = 20,
     *,
     seed: int | np.random.Generator | None = None,
-    method: str = "asymptotic",
+    method: Literal["asymptotic", "bootstrap", "gibbs"] = "asymptotic",
     pmm: bool | None = None,
     donors: int = 5,
     columns: Sequence[str] | None = None,

@@ -98,7 +98,7 @@ def _reiter(a: float, t: int, v: float) -> float:
 
 
 @own_methods
-class Pooled(Estimates):
+class PooledResults(Estimates):
     """Estimates pooled over imputations, with t-tests and the D1 Wald test.
 
     Attributes
@@ -159,7 +159,7 @@ class Pooled(Estimates):
         return (1 + self._rule.increase(rows)) * _sandwich(rows, self._rule.within)
 
 
-def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
+def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResults:
     """Combine the fits to several imputations by Rubin's rules.
 
     Parameters
@@ -174,7 +174,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
 
     Returns
     -------
-    Pooled
+    PooledResults
         With ``params``, ``bse``, ``df``, ``fmi``, ``summary()`` and the tests of a fit.
     """
     fits = list(fits)
@@ -208,4 +208,4 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> Pooled:
         raise MissregError("df_complete must be positive. Pass numpy.inf for a large sample.")
     rule = Rubin(len(fits), within, added, np.where(unknown, np.inf, df))
     effects = getattr(fits[0], "_effects", None)
-    return Pooled(names, values.mean(axis=0), rule, terms_of(fits[0], names), effects)
+    return PooledResults(names, values.mean(axis=0), rule, terms_of(fits[0], names), effects)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -153,7 +153,9 @@ class RegressionResults(MissingDataMethods, Keepable):
         """The log-likelihood and the parameters, at the start and after each step."""
         return self._frame("history").copy()
 
-    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, method: Literal["wald", "profile"] = "wald"
+    ) -> pd.DataFrame:
         """Confidence intervals for the coefficients.
 
         Parameters

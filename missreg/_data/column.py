@@ -20,7 +20,7 @@ LONG = 2**53  # floats cannot tell all the integers past this apart
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Numbers, of shape (rows,) or (rows, width), or codes into `labels` with -1 for a gap."""
+    """Numbers, of shape (rows,) or (rows, width), or codes into `labels` with -1 if missing."""
 
     values: Array
     labels: pd.Index | None = None
@@ -30,24 +30,25 @@ class Column:
     def missing(self) -> Array:
         if self.labels is not None:
             return self.values < 0
-        gaps = np.isnan(self.values)
-        return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+        is_nan = np.isnan(self.values)
+        return is_nan if is_nan.ndim == 1 else np.asarray(is_nan.any(axis=1))
 
     def take(self, rows: Array | slice) -> Column:
         return replace(self, values=self.values[rows])
 
     def scatter(self, rows: Array) -> Column:
-        """Put the values at the rows marked True, with gaps elsewhere."""
+        """Put the values at the rows marked True, and leave the others missing."""
         values = np.full((len(rows), *self.values.shape[1:]), np.nan if self.labels is None else -1)
         values[rows] = self.values
         return replace(self, values=values)
 
     def blank_labels(self, blanked: Array) -> Column:
-        """Turn the labels marked True into gaps."""
+        """Make the labels marked True missing."""
         lookup = np.append(np.where(blanked, -1, np.arange(len(blanked))), -1)
         return replace(self, values=lookup[self.values])
 
     def label_counts(self) -> Array:
+        """The number of rows with each label."""
         assert self.labels is not None
         return np.bincount(self.values + 1, minlength=len(self.labels) + 1)[1:]
 
@@ -61,15 +62,16 @@ class Column:
         return coded.astype(object if self.missing.any() else self.labels.dtype).infer_objects()
 
     def codes(self, levels: Sequence[Any], name: str) -> Array:
-        """Positions in `levels`, with -1 for a gap."""
-        values, own = (
-            pd.factorize(self.values) if self.labels is None else (self.values, self.labels)
-        )
+        """Positions in `levels`, with -1 if missing."""
+        values, labels = self.values, self.labels
+        if labels is None:
+            values, labels = pd.factorize(self.values)
         position = {level: i for i, level in enumerate(levels)}
-        lookup = np.array([*(position.get(plain(label), -2) for label in own), -1])
+        # An unseen label gets -2. The last entry keeps -1 as it is.
+        lookup = np.array([*(position.get(plain(label), -2) for label in labels), -1])
         codes = lookup[values]
         if (codes == -2).any():
-            unseen = [plain(own[i]) for i in np.unique(values[codes == -2])]
+            unseen = [plain(labels[i]) for i in np.unique(values[codes == -2])]
             raise MissregError(
                 f"{name!r} has {listing(unseen)}, which the fit never saw. Its levels are "
                 f"{listing(levels, 10)}. Recode those values, or make them missing."
@@ -107,7 +109,7 @@ def read_column(data: Any, name: str) -> Column:
 
 
 def _factorize(series: pd.Series) -> tuple[Array, pd.Index]:
-    """Stata's missing values ., .a, ..., .z, which pandas can keep as objects, become gaps."""
+    """Stata's ., .a, ..., .z, which pandas can keep as objects, become missing values."""
     try:
         return pd.factorize(series)
     except TypeError:  # they cannot be hashed
@@ -126,8 +128,8 @@ def as_series(data: Any) -> pd.Series:
         if kind in ("Int128", "UInt128"):
             return pd.Series(data.to_list(), dtype=object)
         if data.dtype.is_integer() and data.null_count():  # to_numpy would round them to floats
-            whole, gaps = data.fill_null(0).to_numpy(), data.is_null().to_numpy()
-            return pd.Series(pd.arrays.IntegerArray(whole, gaps))
+            whole, is_null = data.fill_null(0).to_numpy(), data.is_null().to_numpy()
+            return pd.Series(pd.arrays.IntegerArray(whole, is_null))
         if kind == "Datetime" and data.dtype.time_zone:  # to_numpy gives the time in UTC
             return (
                 pd.Series(data.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(data.dtype.time_zone)

@@ -17,10 +17,10 @@ FEW = 3  # a numeric column with more distinct values than this is never taken f
 
 @dataclass(frozen=True)
 class ColumnSummary:
-    """What kind of column this is, its gaps and its distinct values."""
+    """What kind of column this is, how many of its values are missing, and which occur."""
 
     observed: int
-    gaps: int
+    gaps: int  # the number of missing values
     labelled: bool
     width: int
     values: tuple[Any, ...] | None  # None when there are too many to list
@@ -28,7 +28,7 @@ class ColumnSummary:
 
     @classmethod
     def of(cls, column: Column, most: int) -> ColumnSummary:
-        """Survey a column, listing its distinct values unless there are more than `most`."""
+        """Summarise a column, listing its distinct values unless there are more than `most`."""
         gaps = int(np.count_nonzero(column.missing))
         width = 1 if column.values.ndim == 1 else column.values.shape[1]
         values = order = None
@@ -44,8 +44,10 @@ class ColumnSummary:
     def __add__(self, other: ColumnSummary) -> ColumnSummary:
         gaps = self.gaps + other.gaps
         if not (self.observed and other.observed):
-            s = self if self.observed else other
-            return ColumnSummary(s.observed, gaps, s.labelled, s.width, s.values, s.order)
+            only = self if self.observed else other
+            return ColumnSummary(
+                only.observed, gaps, only.labelled, only.width, only.values, only.order
+            )
         values = None
         if self.values is not None and other.values is not None:
             values = tuple(dict.fromkeys(self.values + other.values))
@@ -57,7 +59,7 @@ class ColumnSummary:
 
     @property
     def levels(self) -> tuple[Any, ...]:
-        """The values that occur, in the dtype's order or else sorted."""
+        """The values that occur, in the dtype'only order or else sorted."""
         assert self.values is not None
         if self.order is None:
             return sort_labels(self.values)
@@ -91,7 +93,7 @@ class Spread:
 
     @classmethod
     def of(cls, values: Array) -> Spread:
-        """`values` has shape (rows, width) and no gaps."""
+        """`values` has shape (rows, width) and no missing values."""
         rows, width = values.shape
         triangle = np.zeros((width + 1, width + 1))
         if rows:

@@ -1,10 +1,10 @@
-"""A model's data together with its expressions: read, learnt from and surveyed."""
+"""A model's data together with its expressions: read, learnt from and summarised."""
 
 from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -20,12 +20,14 @@ from missreg._data.source import Source
 from missreg._data.summary import FEW, ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import DataWarning, MissregError, listing, warn
-from missreg._formula.expression import Expression
-from missreg._formula.expression import pooled_error as pooled_error
+from missreg._formula.expression import Expression, pooled_error
 from missreg._formula.parsing import Factor
 from missreg._formula.view import View
+from missreg._types import Array
 
-_ON_GAPS = re.compile(r"\.(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|ffill|bfill)\(")
+_ON_MISSING_VALUES = re.compile(
+    r"\.(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|ffill|bfill)\("
+)
 
 
 @dataclass
@@ -62,11 +64,11 @@ class ModelData:
         return self.summaries[Expression.of_column(name).code]
 
     def including(self, factors: Sequence[Factor]) -> ModelData:
-        """A copy that has also surveyed these factors and their columns."""
+        """A copy that has also summarised these factors and their columns."""
         expressions = [factor.expression for factor in factors]
         expressions += [Expression.of_column(name) for e in expressions for name in e.columns]
         wrapped = {factor.expression for factor in factors if factor.wrapped}
-        new = {}
+        new = {}  # the expressions to summarise, each with the most distinct values to list
         for expression in expressions:
             expression.states = self.states.get(expression.code, expression.states)
             known = self.summaries.get(expression.code)
@@ -78,7 +80,7 @@ class ModelData:
         for expression in new:
             if expression.code not in self.states:
                 expression.learn(self.tables)
-        summaries = self.tables.total(partial(_survey, new))
+        summaries = self.tables.total(partial(_summarise, new))
         pooled = [expression.code for expression in new if expression.pooled]
         for factor in factors:
             _refuse_dates(factor, summaries.get(factor.expression.code))
@@ -104,10 +106,11 @@ class ModelData:
         counts = self.tables.total(partial(_level_counts, {f.expression for f in categorical}))
         messages = []
         for factor in categorical:
-            name, own = factor.expression.label, counts[factor.expression.code]
+            name = factor.expression.label
+            by_level = counts[factor.expression.code]
             as_is = factor.expression.bare and not factor.wrapped
-            numbers = levels.numbers_as_labels(name, own) if as_is else None
-            messages.append(numbers or levels.lone_levels(name, own))
+            numbers = levels.numbers_as_labels(name, by_level) if as_is else None
+            messages.append(numbers or levels.lone_levels(name, by_level))
         notes = [warn(message, DataWarning) for message in dict.fromkeys(messages) if message]
         return replace(self, notes=self.notes + notes)
 
@@ -135,11 +138,13 @@ class ModelData:
         )
 
 
-def _survey(most: Mapping[Expression, int], table: Table) -> dict[str, ColumnSummary]:
+def _summarise(most: Mapping[Expression, int], table: Table) -> dict[str, ColumnSummary]:
     return {e.code: ColumnSummary.of(e.evaluate(table), count) for e, count in most.items()}
 
 
-def _level_counts(expressions: Iterable[Expression], table: Table) -> dict[str, dict[Any, float]]:
+def _level_counts(
+    expressions: Iterable[Expression], table: Table
+) -> dict[str, dict[Hashable, float]]:
     return {e.code: levels.level_counts(e.evaluate(table), table.weight) for e in expressions}
 
 
@@ -154,11 +159,12 @@ def _refuse_dates(factor: Factor, summary: ColumnSummary | None) -> None:
 
 
 def _check(expression: Expression, summary: ColumnSummary) -> list[str]:
+    """Refuse an expression with nothing to fit, and warn of labels that look alike."""
     name = f"Column {expression.label!r}" if expression.bare else expression.label
     if not summary.observed:
         why = "is wholly missing" if expression.bare else "has no row with all its columns observed"
         raise MissregError(f"{name} {why}. Take it out of the model.")
-    if summary.gaps and (call := _ON_GAPS.search(expression.code)):
+    if summary.gaps and (call := _ON_MISSING_VALUES.search(expression.code)):
         raise MissregError(
             f"{name} calls {call[1]}, but a formula sees only the observed values, so the gaps "
             "would stay gaps. To fill or flag them yourself, make that a column of the data."
@@ -172,11 +178,13 @@ def _check(expression: Expression, summary: ColumnSummary) -> list[str]:
     return []
 
 
-def _fingerprint(names: Sequence[str], table: Table) -> dict[Any, Any]:
-    sums: dict[Any, Any] = {}
+def _fingerprint(names: Sequence[str], table: Table) -> dict[Hashable, Array]:
+    """Weighted sums of each column, or counts of its labels, which add up over the pieces."""
+    sums: dict[Hashable, Array] = {}
     for name in set(names) & table.columns.keys():
         column = table.columns[name]
-        values, weight = column.values[~column.missing], table.weights()[~column.missing]
+        values = column.values[~column.missing]
+        weight = table.weights()[~column.missing]
         if column.labels is None:
             sums[name] = np.array([weight.sum(), weight @ np.abs(values), weight @ values**2])
         else:

@@ -1,4 +1,9 @@
-"""A piece of formula code, evaluated only in the rows where its columns are observed."""
+"""A piece of formula code, evaluated only in the rows where its columns are observed.
+
+`evaluate` gives its values in a table. Under that, `seen` turns columns into the series that the
+code expects, and `apply` runs it. `degree`, `floor` and `log_origin` read its syntax, for the rules
+that choose a covariate's conditional model.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +22,8 @@ from missreg._data.parts import Parts
 from missreg._data.table import COMPUTED, Table
 from missreg._errors import MissregError, listing
 from missreg._formula.namespace import Namespace
-from missreg._formula.syntax import column_read as column_read
 from missreg._formula.syntax import (
+    column_read,
     compiled,
     degree_in,
     is_elementwise,
@@ -31,8 +36,13 @@ from missreg._formula.syntax import (
 )
 from missreg._formula.view import View, as_dtype
 
-_POSITIVE = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
+_NEED_POSITIVE = (np.log, np.log2, np.log10, np.log1p, np.sqrt)
 _NUMBERS = ("floating", "integer", "mixed-integer-float")
+
+
+class _Line(NamedTuple):
+    intercept: float
+    slope: float
 
 
 @dataclass(unsafe_hash=True)
@@ -57,6 +67,7 @@ class Expression:
 
     @classmethod
     def log_of(cls, name: str, origin: float) -> Expression:
+        """The expression log(name - origin)."""
         shift = f" + {-origin!r}".replace("+ -", "- ") if origin else ""
         return cls(f"np.log(Q({name!r}){shift})", f"np.log({name}{shift})", (name,), {"np": np})
 
@@ -76,6 +87,7 @@ class Expression:
 
     @property
     def pooled(self) -> bool:
+        """Whether a row's value depends on other rows, as in x - x.mean()."""
         return self.view is not None and self.view.pooled
 
     @property
@@ -91,9 +103,9 @@ class Expression:
     def learn(self, tables: Parts[Table]) -> None:
         """Teach the stateful transforms, from the observed values of the whole table."""
         self.states = []
-        for call in (
-            [] if self.bare or self.pooled else stateful_calls(parse(self.code), self.names)
-        ):
+        if self.bare or self.pooled:
+            return
+        for call in stateful_calls(self.tree, self.names):
             transform = transform_class(call, self.names)
             state = tables.fold(partial(self._memorize, len(self.states)), vars(transform()))
             learner = revive(transform, state)
@@ -101,7 +113,7 @@ class Expression:
             self.states = [*self.states, vars(learner)]
 
     def evaluate(self, table: Table) -> Column:
-        """The values, with a gap wherever one of the columns has a gap."""
+        """The values, missing wherever one of the columns is."""
         if self.bare:
             return table.columns[self.columns[0]]
         rows = table.observed(self.columns)
@@ -135,7 +147,7 @@ class Expression:
             )
 
     def compute(self, inputs: Mapping[str, Column]) -> Column:
-        """The values for inputs that have no gaps."""
+        """The values for inputs that have no missing values."""
         return self.apply(self.seen(inputs), learnt=True)
 
     def seen(
@@ -156,8 +168,9 @@ class Expression:
         index = inputs[self.columns[0]].index
         if np.ndim(result) not in (1, 2) or len(result) != len(index):
             raise MissregError(f"{self.label} must give one value for each row of the data.")
-        indexed = self.view is not None and isinstance(result, pd.Series | pd.DataFrame)
-        if indexed and not any(map(result.index.equals, (index, pd.RangeIndex(len(index))))):
+        has_index = self.view is not None and isinstance(result, pd.Series | pd.DataFrame)
+        acceptable = (index, pd.RangeIndex(len(index)))
+        if has_index and not any(result.index.equals(each) for each in acceptable):
             raise MissregError(
                 f"{self.label} gives its rows in another order, or with another index, than the "
                 "data's. Compute it as a column first."
@@ -182,56 +195,62 @@ class Expression:
         """0 if these columns play no part, 1 if the code is linear in them, and more if not."""
         if not any(name in columns for name in self.columns):
             return 0
-        return degree_in(parse(self.code), columns, self.names)
+        return degree_in(self.tree, columns, self.names)
 
     def floor(self, column: str) -> float | None:
         """The value at or below which a log or root of this column is undefined."""
         floors = []
-        for node in ast.walk(parse(self.code)):
+        for node in ast.walk(self.tree):
             match node:
                 case ast.Call(func=func, args=[inner]) if (
-                    object_named(func, self.names) in _POSITIVE
+                    object_named(func, self.names) in _NEED_POSITIVE
                 ):
-                    floors.append(
-                        self._root(inner, column, object_named(func, self.names) is np.log1p)
-                    )
+                    shift = 1.0 if object_named(func, self.names) is np.log1p else 0.0
+                    floors.append(self._root(inner, column, shift))
                 case ast.BinOp(left=inner, op=ast.Pow(), right=power) if self._fractional(power):
                     floors.append(self._root(inner, column, 0))
         return max((floor for floor in floors if floor is not None), default=None)
 
     def log_origin(self) -> float | None:
         """c if this is exactly log(column - c)."""
-        match parse(self.code):
+        match self.tree:
             case ast.Call(func=func, args=[inner]) if len(self.columns) == 1:
                 function = object_named(func, self.names)
                 line = self._line(inner, self.columns[0])
-                if function in (np.log, np.log1p) and line and np.isclose(line[1], 1, 0, 1e-12):
-                    return 0.0 - line[0] - (function is np.log1p)
+                if function in (np.log, np.log1p) and line and abs(line.slope - 1) <= 1e-12:
+                    shift = 1.0 if function is np.log1p else 0.0
+                    return 0.0 - line.intercept - shift  # from 0.0, so that it is never -0.0
         return None
 
     def _root(self, node: ast.expr, column: str, shift: float) -> float | None:
+        """The column's value at which node + shift is zero, if the node is a rising line in it."""
         line = self._line(node, column)
-        return 0.0 - (line[0] + shift) / line[1] if line and line[1] > 0 else None
+        if line is None or not line.slope > 0:
+            return None
+        return 0.0 - (line.intercept + shift) / line.slope
 
-    def _line(self, node: ast.expr, column: str) -> tuple[float, float] | None:
+    def _line(self, node: ast.expr, column: str) -> _Line | None:
         """The intercept and slope of code that is linear in one column and reads no other."""
         read = {column_read(inner) for inner in ast.walk(node)} - {None}
         stateful = any(stateful_calls(node, self.names))
         if read != {column} or stateful or degree_in(node, [column], self.names) != 1:
             return None
-        at = eval(ast.unparse(node), self.names | {"Q": lambda _: np.array([0.0, 1.0])})
-        return float(at[0]), float(at[1] - at[0])
+        scope = self.names | {"Q": lambda _: np.array([0.0, 1.0])}
+        values = eval(ast.unparse(node), scope)
+        return _Line(intercept=float(values[0]), slope=float(values[1] - values[0]))
 
     def _fractional(self, node: ast.expr) -> bool:
+        """Whether an exponent is a constant that is not a whole number."""
         constant = not any(map(column_read, ast.walk(node)))
         return constant and bool(np.any(eval(ast.unparse(node), dict(self.names)) % 1))
 
     def _stateful_names(self, learnt: bool = True) -> frozenset[str]:
-        calls = stateful_calls(parse(self.code), self.names) if learnt else ()
+        calls = stateful_calls(self.tree, self.names) if learnt else ()
         return frozenset(ast.unparse(call.func) for call in calls)
 
     def _memorize(self, number: int, state: dict[str, Any], table: Table) -> dict[str, Any]:
-        call = list(stateful_calls(parse(self.code), self.names))[number]
+        """The state of the numbered stateful transform, once it has also seen this piece."""
+        call = list(stateful_calls(self.tree, self.names))[number]
         learner = revive(transform_class(call, self.names), state)
         columns = [name for node in ast.walk(call) if (name := column_read(node))]
         rows = table.observed(columns)
@@ -241,7 +260,8 @@ class Expression:
         return vars(learner)
 
     def _run(self, code: CodeType, inputs: Mapping[str, pd.Series], learner: Any = None) -> Any:
-        calls = stateful_calls(parse(self.code), self.names)
+        """Evaluate compiled code. A `learner` takes the place of the first unlearnt transform."""
+        calls = stateful_calls(self.tree, self.names)
         learnt = zip(calls, self.states, strict=False)
         steps = [learnt_step(revive(transform_class(c, self.names), state)) for c, state in learnt]
         if learner is not None:

@@ -1,4 +1,8 @@
-"""Parse a formula into terms, factors and expressions."""
+"""Parse a formula into terms, factors and expressions.
+
+patsy splits the formula into terms, and gives the code of each factor. Here C() is taken off that
+code, its columns are rewritten as Q('name'), and its other names are looked up, once.
+"""
 
 from __future__ import annotations
 
@@ -207,9 +211,10 @@ class _Resolver(ast.NodeTransformer):
         self._bound = _bound_names(tree)
 
     def visit(self, node: ast.AST) -> Any:
+        """Replace the node by a column or a constant if it stands alone, or else go into it."""
         if not isinstance(node, ast.expr) or not self._stands_alone(node):
             return super().visit(node)
-        if self._passes_gaps_on(node, per_row=False):  # a stateful transform must learn first
+        if self._is_transparent(node, per_row=False):  # a stateful transform must learn first
             return super().visit(node)
         try:
             value = _evaluate(node, self.scope)
@@ -219,7 +224,7 @@ class _Resolver(ast.NodeTransformer):
         per_row = self.scope.is_per_row(value) and not isinstance(node, ast.List)
         objects = [self.scope.peek(name) for name in free if self.scope.is_callers(name)]
         if per_row:
-            if self._passes_gaps_on(node, per_row) or any(map(self.scope.is_per_row, objects)):
+            if self._is_transparent(node, per_row) or any(map(self.scope.is_per_row, objects)):
                 return super().visit(node)
             self.scope.arrays[text] = value
             return self._read(text)
@@ -231,8 +236,8 @@ class _Resolver(ast.NodeTransformer):
 
     def _stands_alone(self, node: ast.expr) -> bool:
         """Whether this is a value that can be computed without the frame."""
-        partial = ast.Name | ast.Starred | ast.Slice | ast.Tuple | ast.GeneratorExp | ast.Lambda
-        if isinstance(node, partial | ast.FormattedValue) or id(node) in self._called:
+        fragment = ast.Name | ast.Starred | ast.Slice | ast.Tuple | ast.GeneratorExp | ast.Lambda
+        if isinstance(node, fragment | ast.FormattedValue) or id(node) in self._called:
             return False
         callees = {
             n.id for n in ast.walk(node) if isinstance(n, ast.Name) and id(n) in self._called
@@ -242,8 +247,8 @@ class _Resolver(ast.NodeTransformer):
         unknown = free & self._bound or not all(map(self.scope.knows, free))
         return bool(free) and not (in_frame or unknown or callees & {"Q", "C"})
 
-    def _passes_gaps_on(self, node: ast.expr, per_row: bool) -> bool:
-        """Whether to treat the operands as the columns, so that `d.z > 0` keeps the gaps of z."""
+    def _is_transparent(self, node: ast.expr, per_row: bool) -> bool:
+        """Whether to take the operands as columns, so that `d.z > 0` is missing where z is."""
         if isinstance(node, ast.Call):
             root = {n: self.scope.peek(n) for n in _free_names(node.func)}
             function = object_named(node.func, root)

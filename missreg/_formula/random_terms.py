@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from missreg._errors import MissregError
 from missreg._formula.parsing import Parser, Term
@@ -19,32 +21,62 @@ class RandomTerm:
     groups: tuple[str, ...]
 
 
-def split_random(formula: str) -> tuple[str, list[tuple[str, str, bool]]]:
-    """The fixed formula, and each random term's effects, groups, and whether they correlate."""
+class WrittenTerm(NamedTuple):
+    """The text of (effects | groups), or of (effects || groups) if they are not correlated."""
+
+    effects: str
+    groups: str
+    correlated: bool
+
+
+def split_random(formula: str) -> tuple[str, list[WrittenTerm]]:
+    """The fixed formula, and the random terms that were cut out of it."""
     if not isinstance(formula, str):
         return formula, []
     masked = _QUOTED.sub(lambda match: "_" * len(match[0]), formula)
-    pieces, found, depth, start, bar, kept = [], [], 0, 0, None, 0
+    fixed_pieces = []
+    found = []
+    copied_to = 0
+    for opening, bar, closing in _brackets_with_bars(masked, formula):
+        before = masked[:opening].rstrip()[-1:]
+        after = masked[closing + 1 :].lstrip()[:1]
+        if before.isalnum() or before == "_":  # a call, as in I(a | b)
+            continue
+        if before not in ("+", "~") or after not in ("+", "-", ""):
+            raise MissregError(f"In {formula!r}, a random term can only be added, with '+'.")
+        correlated = masked[bar + 1] != "|"
+        groups_start = bar + 1 if correlated else bar + 2
+        effects = formula[opening + 1 : bar]
+        found.append(WrittenTerm(effects, formula[groups_start:closing], correlated))
+        # The term goes with the plus before it. Straight after the tilde, 1 takes its place.
+        piece = formula[copied_to:opening].rstrip()
+        fixed_pieces.append(piece[:-1] if before == "+" else piece + " 1")
+        copied_to = closing + 1
+    return "".join([*fixed_pieces, formula[copied_to:]]), found
+
+
+def _brackets_with_bars(masked: str, formula: str) -> Iterator[tuple[int, int, int]]:
+    """Where each outermost bracket with a bar directly in it opens, has its first bar, and closes.
+
+    `masked` is the formula with its quoted text blotted out.
+    """
+    depth = 0
+    opening = 0
+    bar = None
     for i, character in enumerate(masked):
         if character in "([{":
-            depth, start, bar = depth + 1, *((i, None) if depth == 0 else (start, bar))
+            if depth == 0:
+                opening = i
+                bar = None
+            depth += 1
         elif character == "|" and depth == 1 and bar is None:
             bar = i
         elif character == "|" and depth == 0:
             raise MissregError(f"In {formula!r}, put each random term in brackets, as (1 | g).")
         elif character in ")]}":
             depth -= 1
-            before, after = masked[:start].rstrip()[-1:], masked[i + 1 :].lstrip()[:1]
-            if depth or bar is None or before.isalnum() or before == "_":
-                continue
-            if before not in ("+", "~") or after not in ("+", "-", ""):
-                raise MissregError(f"In {formula!r}, a random term can only be added, with '+'.")
-            double = masked[bar + 1] == "|"
-            found.append((formula[start + 1 : bar], formula[bar + 1 + double : i], not double))
-            pieces.append(formula[kept:start].rstrip())
-            pieces[-1] = pieces[-1][:-1] if before == "+" else pieces[-1] + " 1"
-            kept = i + 1
-    return "".join([*pieces, formula[kept:]]), found
+            if depth == 0 and bar is not None:
+                yield opening, bar, i
 
 
 def effect_terms(parser: Parser, effects: str) -> list[Term]:
@@ -55,6 +87,7 @@ def effect_terms(parser: Parser, effects: str) -> list[Term]:
 
 
 def random_terms(parser: Parser, effects: str, groups: str, correlated: bool) -> list[RandomTerm]:
+    """One written term, as one for each nested grouping and each independent block of effects."""
     terms = effect_terms(parser, effects)
     blocks = [terms] if correlated else [[term] for term in terms]
     found = []

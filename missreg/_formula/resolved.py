@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import patsy
 
@@ -24,10 +23,10 @@ class FixedContrast:
     full: ContrastColumns | None  # spans the intercept too
     reduced: ContrastColumns | None
 
-    def code_with_intercept(self, levels: Sequence[Any]) -> Any:
+    def code_with_intercept(self, levels: Sequence[Hashable]) -> patsy.ContrastMatrix:
         return patsy.ContrastMatrix(*self.full or ())
 
-    def code_without_intercept(self, levels: Sequence[Any]) -> Any:
+    def code_without_intercept(self, levels: Sequence[Hashable]) -> patsy.ContrastMatrix:
         return patsy.ContrastMatrix(*self.reduced or ())
 
 

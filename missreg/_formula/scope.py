@@ -93,6 +93,7 @@ class Scope:
         return self._source is not None and self._source.fits(value)
 
     def is_callers(self, name: str) -> bool:
+        """Whether the caller has a variable of this name. An `I` of theirs never hides patsy's."""
         return name in self._names and name != "I"
 
     def peek(self, name: str) -> Any:

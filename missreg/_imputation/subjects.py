@@ -32,14 +32,16 @@ from missreg._types import Array
 
 def subject_covariates(system: System, features: Array) -> Values:
     """The modelled covariates' values, from features of shape (features, subjects)."""
-    design, found = system.design, {}
+    design = system.design
+    found = {}
     for variable in design.spec.covariate_variables:
-        own = features[design.space.own_features(variable)]
+        columns = features[design.space.own_features(variable)]
         if variable.categorical:
-            found[variable.code] = np.rint(np.arange(1, len(own) + 1) @ own).astype(int)
+            later_levels = np.arange(1, len(columns) + 1)  # the first has no dummy
+            found[variable.code] = np.rint(later_levels @ columns).astype(int)
         else:
             centre, spread = design.space.centre_and_spread(variable)
-            found[variable.code] = centre + spread * own[0]
+            found[variable.code] = centre + spread * columns[0]
     return found
 
 
@@ -103,7 +105,8 @@ class SubjectModel:
     ) -> Values:
         if stage == 0:
             return values | self._draw_covariates(values, params, rng, shift)
-        code, mean = self._response.code, self._mean(values, params)
+        code = self._response.code
+        mean = self._mean(values, params)
         drawn = mean + self._draw_errors(values[code] - mean, params, rng, residual=True)
         if shift is not None and shift.code == code:
             drawn += shift.delta * shift.rows
@@ -146,6 +149,7 @@ class SubjectModel:
 
     @property
     def _answered(self) -> slice:
+        """The rows that have a response."""
         return slice(len(self.system.columns))
 
     @cached_property
@@ -172,11 +176,10 @@ class SubjectModel:
         """The numbers of the rows that have every covariate, and their features."""
         augmenter = self.system.design.augmenter
         values = values | {self._response.code: np.zeros(len(self.table))}
-        lacking = [is_missing(own).reshape(len(own), -1).any(axis=1) for own in values.values()]
-        rows = np.flatnonzero(~np.any(lacking, axis=0))
-        return rows, augmenter.feature_rows(
-            augmenter.unfilled(self.table, values).take(rows), apart=True
-        )
+        missing = [is_missing(each).reshape(len(each), -1).any(axis=1) for each in values.values()]
+        rows = np.flatnonzero(~np.any(missing, axis=0))
+        complete = augmenter.unfilled(self.table, values).take(rows)
+        return rows, augmenter.feature_rows(complete, apart=True)
 
     def _mean(self, values: Values, params: Array) -> Array:
         """X beta, with NaN where a covariate is missing."""
@@ -191,9 +194,10 @@ class SubjectModel:
 
     def _variances(self, params: Array) -> tuple[list[Array], float]:
         """The kernel's matrices and, for random effects, the residual variance, on y's scale."""
-        system, own = self.system, params[self.system.variances]
-        matrices = [system.spread**2 * matrix for matrix in system.kernel.matrices(own)]
-        return matrices, system.components(own)[-1]
+        system = self.system
+        theta = params[system.variances]
+        matrices = [system.spread**2 * matrix for matrix in system.kernel.matrices(theta)]
+        return matrices, system.components(theta)[-1]
 
     def _solve(self, errors: Array, params: Array) -> Array:
         """V^-1 times the errors of the rows with a response, and zero for the other rows."""
@@ -212,9 +216,9 @@ class SubjectModel:
         observed rows: u + Cov(u, e) V^-1 (e - drawn e).
         """
         matrices, variance = self._variances(params)
-        drawn, times = self._error_law(matrices, variance if residual else 0.0, rng)
+        drawn, times_covariance = self._error_law(matrices, variance if residual else 0.0, rng)
         noise = 0.0 if residual else np.sqrt(variance) * rng.normal(size=len(drawn))
-        return drawn + times(self._solve(errors - drawn - noise, params))
+        return drawn + times_covariance(self._solve(errors - drawn - noise, params))
 
     def _error_law(self, matrices: list[Array], scale: float, rng: np.random.Generator) -> Errors:
         variances = replace(self.variances, matrices=matrices, scale=scale)
@@ -224,33 +228,36 @@ class SubjectModel:
         self, errors: Array, params: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """With P a subject's inverse covariance: mean e - (P e) / P_ii, variance 1 / P_ii."""
-        times = self._error_law(*self._variances(params), rng)[1]
-        subject, slot, width = self._subject, self._slot, self._slot.max() + 1
+        _, times_covariance = self._error_law(*self._variances(params), rng)
+        subject, slot = self._subject, self._slot
+        width = slot.max() + 1
+        # Each subject's covariance, padded with the identity: (subjects, width, width).
         covariances = np.tile(np.eye(width), (subject.max() + 1, 1, 1))
-        covariances[subject, slot] = np.column_stack(
-            [times(1.0 * (slot == j)) for j in range(width)]
-        )
+        columns = [times_covariance((slot == j).astype(float)) for j in range(width)]
+        covariances[subject, slot] = np.column_stack(columns)
         precisions = np.linalg.inv(covariances)[subject, slot]  # (rows, width)
-        padded = np.zeros(covariances.shape[:2])
-        padded[subject, slot] = errors
+        padded_errors = np.zeros(covariances.shape[:2])
+        padded_errors[subject, slot] = errors
         diagonal = precisions[np.arange(len(slot)), slot]
-        return errors - (precisions * padded[subject]).sum(axis=1) / diagonal, diagonal**-0.5
+        mean = errors - (precisions * padded_errors[subject]).sum(axis=1) / diagonal
+        return mean, diagonal**-0.5
 
     # The covariates.
 
     def _draw_covariates(
         self, values: Values, params: Array, rng: np.random.Generator, shift: Shift | None
     ) -> Values:
+        """Each subject's missing covariates given its observed responses, repeated in its rows."""
         if self.joint is None:
             return {}
         subject, candidates = self._fitted, self.joint.candidates
         shifted = next((v for v in self.stages[0] if shift and v.code == shift.code), None)
-        bonus: Array | float = 0.0
+        extra_log_odds: Array | float = 0.0
         if shift is not None and shifted is not None and shifted.categorical:
             levels = subject_covariates(self.system, candidates.features[0])[shift.code]
             chosen = (levels == shift.level) & np.isin(candidates.subject, subject[shift.rows])
-            bonus = shift.delta * chosen
-        features = self.joint.draw(self.joint.expectations(params), rng, bonus)
+            extra_log_odds = shift.delta * chosen
+        features = self.joint.draw(self.joint.expectations(params), rng, extra_log_odds)
         found = {
             code: np.where(is_missing(values[code]) & (subject >= 0), drawn[subject], values[code])
             for code, drawn in subject_covariates(self.system, features).items()
@@ -263,8 +270,8 @@ class SubjectModel:
         """Each fitted subject's distribution of one covariate, as `predictive` returns it."""
 
         def at(value: float) -> Array:
-            own = np.full(len(self.table), value, values[variable.code].dtype)
-            return self._log_density(values | {variable.code: own}, params)
+            constant = np.full(len(self.table), value, values[variable.code].dtype)
+            return self._log_density(values | {variable.code: constant}, params)
 
         if variable.levels is not None:
             return special.softmax([at(code) for code in range(len(variable.levels))], axis=0)
@@ -272,9 +279,8 @@ class SubjectModel:
         centre, spread = self.system.design.space.centre_and_spread(variable)
         below, middle, above = (at(centre + spread * z) for z in (-1, 0, 1))
         precision = 2 * middle - below - above
-        return np.array(
-            [centre + spread * (above - below) / 2 / precision, spread / precision**0.5]
-        )
+        mode = (above - below) / 2 / precision  # in units of the spread, as the precision is
+        return np.array([centre + spread * mode, spread / precision**0.5])
 
     def _log_density(self, values: Values, params: Array) -> Array:
         """Of each fitted subject's covariates and observed responses, up to a constant."""

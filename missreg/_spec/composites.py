@@ -70,6 +70,7 @@ def _columns_to_log(
     rows = data.tables.total(partial(_first_complete_rows, expression.columns))[0]
     nonpositive = data.tables.total(partial(_count_nonpositive, continuous))
     can_be_logged = [name for name in continuous if not nonpositive[name]]
+    # Try no logs, then each column alone, and then all of them.
     for logged in ([], *([name] for name in can_be_logged), can_be_logged):
         inputs = {name: rows.columns[name] for name in expression.columns}
         rng = np.random.default_rng(0)
@@ -81,6 +82,7 @@ def _columns_to_log(
 
 
 def _first_complete_rows(names: Collection[str], table: Table) -> list[Table]:
+    """TRIAL_ROWS of the piece's rows that have these columns, repeated if there are too few."""
     rows = np.flatnonzero(table.observed(names))
     return [table.take(np.resize(rows, TRIAL_ROWS))] if len(rows) else []
 
@@ -101,6 +103,7 @@ def _scatter(column: Column, continuous: bool, logged: bool, rng: np.random.Gene
 def _is_defined(
     expression: Expression, inputs: dict[str, Column], data: ModelData, categorical: bool
 ) -> bool:
+    """Whether the expression has a value at all these inputs, and gives no level that is new."""
     try:
         result = expression.compute(inputs)
         if categorical:
@@ -111,8 +114,8 @@ def _is_defined(
 
 
 def _warn_of_lost_values(expression: Expression, incomplete: list[str], data: ModelData) -> None:
-    gaps = data.summaries[expression.code].gaps
-    if lost := [name for name in incomplete if data.column_summary(name).gaps < gaps]:
+    lacking = data.summaries[expression.code].gaps
+    if lost := [name for name in incomplete if data.column_summary(name).gaps < lacking]:
         warn(
             f"{expression.label} cannot be computed from a model of its columns, so it is modelled "
             f"as one variable, missing where any of them is. That loses observed values of "

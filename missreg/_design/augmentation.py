@@ -245,7 +245,8 @@ class Augmenter:
         variable_of, feature_of = self.dependence.edges.T
         slopes = np.zeros((len(variable_of), len(rows)))
         for j in np.unique(variable_of):
-            lacking, edges = np.flatnonzero(missing[j]), np.flatnonzero(variable_of == j)
+            lacking = np.flatnonzero(missing[j])
+            edges = np.flatnonzero(variable_of == j)
             if len(lacking):
                 variable = self.continuous[j]
                 moved = rows.take(lacking)
@@ -269,7 +270,9 @@ class Augmenter:
 
     def _find_conflicts(self) -> Array:
         """A conditional's features must be linear in what is left missing; if pointwise, known."""
-        features, (variable_of, feature_of) = list(self.space.features), self.dependence.edges.T
+        features = list(self.space.features)
+        variable_of, feature_of = self.dependence.edges.T
+        # For each feature that can move, the variables that move it.
         movers = {number: variable_of[feature_of == number] for number in set(feature_of.tolist())}
         movers |= {number: np.array([j]) for j, number in enumerate(self.dependence.own.tolist())}
         conflicts = np.zeros((len(self.continuous),) * 2, dtype=bool)
@@ -282,4 +285,5 @@ class Augmenter:
                     conflicts[i, j] |= nonlinear or (pointwise and i == j)
         # A variable that is always filled in stands in no other's way.
         always = np.diag(conflicts).copy()
-        return conflicts & ~always & ~always[:, None] | np.diag(always)
+        among_others = conflicts & ~always & ~always[:, None]
+        return among_others | np.diag(always)

@@ -1,4 +1,4 @@
-"""What the pattern of gaps alone says: counts, sizes, and coefficients that it leaves open."""
+"""What the pattern of missing values says: counts, sizes, and coefficients that it leaves open."""
 
 from __future__ import annotations
 
@@ -50,6 +50,7 @@ class Coverage:
 
 
 def measure(sources: Sources, response: ConditionalSpec | None, table: Table) -> Coverage | None:
+    """One piece's counts. None if it has no rows."""
     if not len(table):
         return None
     values: Values = {}
@@ -69,9 +70,10 @@ def measure(sources: Sources, response: ConditionalSpec | None, table: Table) ->
 
     variables = list(sources.variables.values())
     seen = ~np.array([is_missing(values[variable.code]) for variable in variables])
-    kinds = np.array([np.ones(len(table), dtype=bool), seen.any(axis=0), seen.all(axis=0)])
+    is_complete = seen.all(axis=0)
+    kinds = np.array([np.ones(len(table), dtype=bool), seen.any(axis=0), is_complete])
     together = np.ones((len(seen), len(seen)), dtype=bool)
-    if not kinds[2].any():
+    if not is_complete.any():
         together = seen.astype(np.float32) @ seen.T.astype(np.float32) > 0
 
     def total(masks: Array) -> Array:
@@ -97,6 +99,7 @@ def measure(sources: Sources, response: ConditionalSpec | None, table: Table) ->
 
 
 def _evaluate(expression: Expression, sources: Sources, table: Table) -> Column:
+    """The expression's values, once a log-normal variable is known to be above its origin."""
     variable = sources.variables.get(expression.code)
     if variable is not None and variable.origin is not None:
         name = expression.columns[0]
@@ -113,6 +116,7 @@ def _evaluate(expression: Expression, sources: Sources, table: Table) -> Column:
 def _cells_seen(
     term: Term, response: ConditionalSpec, sources: Sources, values: Values, table: Table
 ) -> Array | None:
+    """Which combinations of a term's levels have a row with the term and the response observed."""
     coded = _coded(term, sources)
     if not coded:
         return None

@@ -32,7 +32,9 @@ class EmptyCells:
     """The empty cells of a formula's terms. No row is read until something gives cause."""
 
     def __init__(self, terms: Sequence[Term], space: Space, data: ModelData) -> None:
-        self.terms, self.space, self.data = [term for term in terms if term], space, data
+        self.terms = [term for term in terms if term]
+        self.space = space
+        self.data = data
 
     @cached_property
     def by_term(self) -> dict[Term, Array]:
@@ -68,12 +70,12 @@ class EmptyCells:
         if not (dropped and vanishing.size):
             return {}
         weights = np.linalg.lstsq(both / lengths, design[:, dropped], rcond=None)[0]
-        misses = np.linalg.norm((both / lengths) @ weights - design[:, dropped], axis=0)
+        errors = np.linalg.norm((both / lengths) @ weights - design[:, dropped], axis=0)
         directions = {}
-        for j, own, miss in zip(dropped, weights.T, misses, strict=True):
-            if miss < 1e-10 * np.linalg.norm(design[:, j]):
+        for j, combination, error in zip(dropped, weights.T, errors, strict=True):
+            if error < 1e-10 * np.linalg.norm(design[:, j]):
                 directions[j] = np.zeros(design.shape[1])
-                directions[j][kept] = -(own / lengths)[: len(kept)]
+                directions[j][kept] = -(combination / lengths)[: len(kept)]
                 directions[j][j] = 1.0
         return directions
 
@@ -110,10 +112,10 @@ def _possible_rows(
     for term in terms:
         *others, last = (_may_be_nonzero(f, sources, missing_counts, table) for f in term)
         product = np.ones((len(table), 1), dtype=np.float32)
-        for own in others:
-            width = product.shape[1] * own.shape[1]
-            product = (product[:, :, None] * own[:, None]).reshape(len(table), width)
-        counts.append((product.T @ last).reshape([own.shape[1] for own in (*others, last)]))
+        for nonzero in others:
+            width = product.shape[1] * nonzero.shape[1]
+            product = (product[:, :, None] * nonzero[:, None]).reshape(len(table), width)
+        counts.append((product.T @ last).reshape([nonzero.shape[1] for nonzero in (*others, last)]))
     return tuple(counts)
 
 

@@ -72,10 +72,8 @@ class FeatureDesign:
 
     def setting(self, conditional: ConditionalSpec, predictors: list[str]) -> Setting:
         """What its family is told, with only the named columns as predictors."""
-        names, matrix = (
-            self.coding_of(conditional).names,
-            self.matrices[self._position(conditional)],
-        )
+        names = self.coding_of(conditional).names
+        matrix = self.matrices[self._position(conditional)]
         column_of = {name: j for j, name in enumerate(names)}
         continuous = [variable for variable in conditional.variables if not variable.categorical]
         moments = np.reshape([self.space.centre_and_spread(v) for v in continuous], (-1, 2))

@@ -8,7 +8,7 @@ contrasts, units and origins never reach the numerical layers.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -54,7 +54,8 @@ class Space:
         theirs. The `responses` get a column each, after the coding's.
         """
         runs = coding.runs + [[(variable.main_effect[0], None)] for variable in responses]
-        entries, column = [], 0
+        entries = []  # a feature's number, the run's first column, and the weights from there on
+        column = 0
         for run in runs:
             matrix: Array = np.ones((1, 1))
             choices: list[list[Feature]] = []
@@ -64,7 +65,8 @@ class Space:
                 choices.append([(), *(((key, j),) for j in range(len(loading) - 1))])
             for atoms, row in zip(product(*reversed(choices)), matrix, strict=True):
                 if row.any():
-                    entries.append((self._number(tuple(sorted(sum(atoms, ())))), column, row))
+                    number = self._number(tuple(sorted(chain.from_iterable(atoms))))
+                    entries.append((number, column, row))
             column += matrix.shape[1]
         design = np.zeros((len(self.features), column))
         for feature, start, row in entries:
@@ -83,8 +85,8 @@ class Space:
                 degree = source.expressions[0].degree(columns)
                 nonlinear = source.levels is not None or logged & set(source.expressions[0].columns)
                 total += np.inf if degree and nonlinear else degree
-            else:
-                total += key in codes
+            elif key in codes:
+                total += 1
         return total
 
     def evaluate(self, values: Mapping[str, Array], rows: int, only: Sequence[int] | None) -> Array:
@@ -112,6 +114,7 @@ class Space:
         return out
 
     def _number(self, feature: Feature) -> int:
+        """A feature's number. One that is new gets the next."""
         return self.features.setdefault(feature, len(self.features))
 
     def _loading(self, factor: Factor, contrast: Array | None) -> tuple[str, Array]:

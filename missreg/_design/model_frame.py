@@ -79,8 +79,10 @@ class ModelFrame:
 
     def _check_rows(self) -> None:
         regression = self.spec.regression
-        coding, response = self.features.coding_of(regression), regression.variable
-        rows, k = self.coverage.observed[self.spec.variables.index(response)], len(coding.names)
+        coding = self.features.coding_of(regression)
+        response = regression.variable
+        rows = self.coverage.observed[self.spec.variables.index(response)]
+        k = len(coding.names)
         if not k:
             raise MissregError("The formula has no coefficient. Give it an intercept or a term.")
         if rows > k:

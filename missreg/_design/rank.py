@@ -18,7 +18,10 @@ from missreg._types import Array
 
 
 def explaining_columns(matrix: Array, target: Array, cross_product: Array) -> list[int]:
-    """Which of the independent columns of `matrix` it takes to reproduce `target`."""
+    """Which of the independent columns of `matrix` it takes to reproduce `target`.
+
+    In the least-squares fit, they are those with |coefficient| * SD over 1e-4 of the target's SD.
+    """
     if not matrix.shape[1]:
         return []
     basis, triangle = orthonormal(matrix)
@@ -39,7 +42,8 @@ def choose_predictors(frame: ModelFrame, cross_products: Array) -> list[list[str
     stated one none.
     """
     features, conditionals = frame.features, frame.spec.conditionals
-    cross_product, chosen = cross_products.sum(axis=0), {}
+    cross_product = cross_products.sum(axis=0)
+    chosen = {}
     # The response goes first, so that an error speaks of the formula's terms.
     for i, conditional in sorted(enumerate(conditionals), key=lambda p: p[1].role != Role.RESPONSE):
         names, matrix = features.codings[i].names, features.predictor_matrix(conditional)
@@ -64,7 +68,8 @@ def unbounded_error(spec: ModelSpec, vanished: VanishingVariance) -> MissregErro
     normal = vanished.conditional
     if normal.setting.stratum_label:
         return _small_stratum_error(normal.setting.stratum_label)
-    names, j = normal.predictors + normal.variables, len(normal.predictors) + vanished.position
+    names = normal.predictors + normal.variables
+    j = len(normal.predictors) + vanished.position
     found = explaining_columns(normal.matrix[:, :j], normal.matrix[:, j], vanished.cross_product)
     others = listing(names[i] for i in found) or "a constant"
     if spec.response is not None and normal.variable == spec.response.variable.name:

@@ -27,7 +27,8 @@ def bulk_standardiser(spread: Spread, sample: Array, most: float) -> Array:
         return whole
     middle = len(sample) // 2
     deviations = np.abs(sample - np.sort(sample, axis=0)[middle])
-    typical, sd = np.sort(deviations, axis=0)[middle], np.linalg.norm(whole[1:, 1:], axis=0)
+    typical = np.sort(deviations, axis=0)[middle]  # the median absolute deviation
+    sd = np.linalg.norm(whole[1:, 1:], axis=0)
     skewed = (typical > 1e-15 * sd) & (sd > SKEWED * typical)
     if not skewed.any():
         return whole

@@ -22,14 +22,14 @@ def check_size(spec: ModelSpec, sources: Sources) -> None:
         f"The model and those of its covariates need about {total:,} parameters, and the limit is "
         f"{_limits.PARAMETERS:,}. They come from {categoricals or 'no categorical'} and the "
         f"{len(continuous)} modelled continuous variables {listing(continuous, 4)}. Take out "
-        "any ID "
-        "column, merge levels, or state smaller models with covariates=[...]."
+        "any ID column, merge levels, or state smaller models with covariates=[...]."
     )
 
 
 def _parameters(conditional: ConditionalSpec, sources: Sources) -> int:
     """About how many it has."""
-    k, first = _columns(conditional, sources), conditional.variables[0]
+    k = _columns(conditional, sources)
+    first = conditional.variables[0]
     if conditional.is_normal:
         p = len(conditional.variables)
         size = p * k + p * (p + 1) // 2
@@ -48,7 +48,7 @@ def _columns(conditional: ConditionalSpec, sources: Sources) -> int:
         widths = []
         for factor in term:
             shape = sources.shape(factor)
-            is_reduced = term - {factor} in terms
-            widths.append(shape if isinstance(shape, int) else len(shape) - is_reduced)
+            references = 1 if term - {factor} in terms else 0
+            widths.append(shape if isinstance(shape, int) else len(shape) - references)
         total += prod(widths)
     return total

@@ -61,7 +61,8 @@ def _is_time(values: Array, group: Array) -> bool:
     A tenth of the rows may break the rule, as unscheduled visits do.
     """
     order = np.lexsort([values, group])
-    ordered, consecutive = values[order], np.diff(group[order]) == 0
+    ordered = values[order]
+    consecutive = np.diff(group[order]) == 0
     earlier, later = ordered[:-1][consecutive], ordered[1:][consecutive]
     if len(earlier) < 8:
         return False
@@ -104,9 +105,9 @@ def _is_origin(starts: Array, means: Array, sizes: Array) -> bool:
     if not np.ptp(sizes) or not np.ptp(means):
         return False
     explained = np.corrcoef(means, sizes)[0, 1] ** 2
-    beyond_chance = explained >= max(0.15, min(0.8, 16 / len(sizes)))
+    is_significant = explained >= max(0.15, min(0.8, 16 / len(sizes)))
     centred = sizes - sizes.mean()
-    return bool(beyond_chance and abs(centred @ starts) <= 0.3 * abs(centred @ means))
+    return bool(is_significant and abs(centred @ starts) <= 0.3 * abs(centred @ means))
 
 
 def _follows_one_plan(values: Array, group: Array) -> bool:

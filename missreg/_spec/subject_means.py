@@ -34,7 +34,7 @@ class SubjectMean:
     """
 
     code: str  # of the covariate's expression
-    levels: tuple[Any, ...] | None  # a categorical has the shares of its levels after the first
+    levels: tuple[Any, ...] | None  # a categorical has the proportions of its later levels
     names: list[str]
     # The regression of the subject's mean on one row's value, for a row without a subject.
     centres: Array
@@ -46,7 +46,7 @@ class SubjectMean:
 
     def columns(self, values: Array) -> dict[str, Column]:
         """Columns of a table, from `values` of shape (rows, names)."""
-        return {name: Column(own.copy()) for name, own in zip(self.names, values.T, strict=True)}
+        return {name: Column(values[:, j].copy()) for j, name in enumerate(self.names)}
 
     def of_rows(self, expression: Expression, table: Table, subject: Array) -> Array:
         """For each row, the mean over its subject's rows. A subject of -1 is unknown.
@@ -78,7 +78,7 @@ def choose_means(
     factors = statement.formula.predictors
     names = list(dict.fromkeys(name for factor in factors for name in factor.expression.columns))
     incomplete = {name for name in constant if column_summary(summaries, name).gaps}
-    stated = {name for link in statement.stated for name in link.response.expression.columns}
+    stated = {name for formula in statement.stated for name in formula.response.expression.columns}
     varying = [name for name in names if name not in constant]
     if statement.mode != "auto" or not varying or not incomplete - stated:
         return [], []
@@ -161,7 +161,8 @@ def _room(incomplete: Iterable[str], summaries: Summaries, subjects: Table) -> i
 
 def _baseline(factors: Sequence[Factor], summaries: Summaries, subjects: Table) -> Array:
     """An intercept and as many standardised covariates as ten subjects each can bear."""
-    parts, room = [np.ones((len(subjects), 1))], min(len(subjects) // 10, MOST_MEANS)
+    parts = [np.ones((len(subjects), 1))]
+    room = min(len(subjects) // 10, MOST_MEANS)
     for factor in sorted(factors, key=lambda factor: (_width(factor, summaries), factor.name)):
         room -= _width(factor, summaries)
         if room >= 0:
@@ -195,7 +196,7 @@ def _learn(
 
 
 def _row_values(expression: Expression, levels: Sequence[Any] | None, table: Table) -> Array:
-    """The numbers, or the indicators of the later levels. NaN for a gap or an unknown level."""
+    """The numbers, or the indicators of the later levels. NaN if missing or unknown."""
     column = expression.evaluate(table)
     if levels is None:
         return column.values.reshape(len(table), -1).astype(float)
@@ -204,7 +205,7 @@ def _row_values(expression: Expression, levels: Sequence[Any] | None, table: Tab
     else:
         distinct, codes = column.labels.to_numpy(object), column.values
     place = {level: i for i, level in enumerate(levels)}
-    # The extra entry is for the code of a gap, which is -1.
+    # The extra entry is for the code of a missing value, which is -1.
     level = np.array([*(place.get(plain(value), -1) for value in distinct.tolist()), -1])[codes]
     return np.where(level[:, None] < 0, np.nan, level[:, None] == np.arange(1, len(levels)))
 

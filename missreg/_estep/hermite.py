@@ -113,6 +113,8 @@ def _rules(
     order: int,
 ) -> list[_Rule]:
     """The Gauss-Hermite rule about each row's mode, or the rule for a step where it is steep."""
+    if not len(sd):  # as in a block of complete rows
+        return []
     mode, width = _posterior_mode(conditional, nuisance, response, centre, sd)
     shoulder, shoulder_width = conditional.shoulder(response, nuisance)
     step, step_width = (shoulder - centre) / sd, shoulder_width / sd

@@ -79,7 +79,7 @@ def test_dummies_made_by_hand_do_not_break_the_links():
     [
         ("saturated", "not known"),
         (["x ~ z", "z ~ 1"], "does not come before it"),
-        (["x ~ 1", "x ~ w"], "two links"),
+        (["x ~ 1", "x ~ w"], "two models"),
         (["x ~ y"], "response"),
         ([3], "list of strings"),
     ],

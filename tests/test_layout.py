@@ -1,10 +1,12 @@
 """Imports run one way, and the public surface is what the docs say."""
 
 import ast
+import configparser
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from support import ROOT
 
 import missreg
@@ -53,6 +55,15 @@ def test_imports_point_back_along_the_flow_of_data():
                     path,
                     name,
                 )
+
+
+def test_every_package_is_distributed():
+    setup = configparser.ConfigParser()
+    if not setup.read(ROOT / "setup.cfg"):
+        pytest.skip("needs a checkout")
+    folders = (path.parent.relative_to(ROOT) for path in (ROOT / "missreg").rglob("__init__.py"))
+    packages = {".".join(folder.parts) for folder in folders}
+    assert set(setup["options"]["packages"].split()) == packages | {"missreg._tables"}
 
 
 def test_extras_are_imported_only_when_used():

@@ -8,3 +8,4 @@ PARAMETERS = 12_000  # of all links; one information matrix then takes 1.2 GB
 VISITS = 60  # of a repeated-measures covariance
 LINKED_EFFECTS = 5_000  # random effects that are solved for together, beside the largest factor's
 EXPANDED_BYTES = 8 * 2**30  # of one partition, once its missing categories are enumerated
+COUNT_TERMS = 5_000  # in the sum over a missing count

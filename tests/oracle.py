@@ -10,7 +10,9 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 from scipy.special import log_softmax, logsumexp
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 
 def column(label, frame):
@@ -123,6 +125,14 @@ class Oracle:
 
     def __call__(self, params):
         return self.by_row(params).sum()
+
+
+def assert_is_maximum(loglik, estimates, errors, llf):
+    """The value, a zero gradient, and the standard `errors` of the first so many parameters."""
+    expected = np.sqrt(np.diag(np.linalg.inv(-approx_hess(estimates, loglik))))
+    assert_allclose(loglik(estimates), llf, atol=1e-6)
+    assert np.abs(approx_fprime(estimates, loglik, centered=True) * expected).max() < 1e-4
+    assert_allclose(errors, expected[: len(errors)], rtol=1e-4)
 
 
 def check_maximum(loglik, params, covariance, llf, tolerance=1e-4, directions=6):

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oracle import assert_is_maximum
 from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
-from statsmodels.tools.numdiff import approx_fprime, approx_hess
+from statsmodels.tools.numdiff import approx_hess
 from support import assert_same_fit, table
 
 import missreg
@@ -46,12 +47,6 @@ def over_x(x, mean, sd):
     """Values of x and their weights, (nodes, rows), for integrating it out where it is missing."""
     values = np.where(np.isnan(x), mean + sd * NODES[:, None], x)
     return values, WEIGHTS[:, None] * np.where(np.isnan(x), 1.0, stats.norm.pdf(x, mean, sd))
-
-
-def assert_is_maximum(loglik, estimates, errors, llf):
-    assert_allclose(loglik(estimates), llf, atol=1e-6)
-    assert np.abs(approx_fprime(estimates, loglik, centered=True) * errors).max() < 1e-4
-    assert_allclose(np.diag(np.linalg.inv(-approx_hess(estimates, loglik))) ** 0.5, errors, 1e-4)
 
 
 @pytest.mark.parametrize("distr", CDF)

@@ -37,7 +37,7 @@ class Support(Enum):
     REAL = "real"  # by a normal integral, by quadrature or by sampling
     FINITE = "finite"  # by summing over its levels
     ORDERED = "ordered"  # the same, but the order of the levels matters
-    COUNT = "count"
+    COUNT = "count"  # by summing until the tail is negligible
 
     @property
     def has_levels(self) -> bool:
@@ -207,9 +207,11 @@ class Conditional(ABC):
         floor = information_floor(expected.nobs)
         return params + newton_step(information, self.score(params, expected), floor)
 
-    def probabilities(self, params: Array, features: Array, response: Response) -> Array:
-        """For a variable with levels, the probability of each, of shape (levels, n)."""
-        levels = range(len(self.levels))
+    def probabilities(
+        self, params: Array, features: Array, response: Response, count: int | None = None
+    ) -> Array:
+        """Of each level, or else of the first `count` whole numbers. The shape is (values, n)."""
+        levels = range(count or len(self.levels))
         evaluated = (self.evaluate(params, features, response.filled_with(j)) for j in levels)
         return np.exp([each.log_density for each in evaluated])
 

@@ -104,7 +104,9 @@ class Multinomial(Conditional):
         log_counts = np.log(np.maximum(np.append(nobs - counts.sum(), counts), 1e-15 * nobs))
         return log_counts[1:] - log_counts[0]
 
-    def probabilities(self, params: Array, features: Array, response: Response) -> Array:
+    def probabilities(
+        self, params: Array, features: Array, response: Response, count: int | None = None
+    ) -> Array:
         first = self.evaluate(params, features, response.filled_with(0))
         return np.vstack([np.exp(first.log_density), first.fitted])
 

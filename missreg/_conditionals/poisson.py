@@ -10,7 +10,7 @@ from scipy import special
 
 from missreg._conditionals.base import Response, Support
 from missreg._conditionals.single_index import IndexTerms, SingleIndex, Start
-from missreg._data.checks import require_values
+from missreg._data.checks import require_counts
 from missreg._types import Array
 
 
@@ -21,8 +21,7 @@ class Poisson(SingleIndex):
 
     @classmethod
     def check_support(cls, name: str, values: Array, levels: Sequence[Any] | None) -> None:
-        is_count = (values >= 0) & (values == np.floor(values))
-        require_values(name, values, is_count, "a Poisson response is a count")
+        require_counts(name, values, "a Poisson response is a count")
 
     def initial(self) -> Start:
         return Start(float(np.log(self.setting.centres[0])))

@@ -12,17 +12,18 @@ from missreg._conditionals.censored import Censored
 from missreg._conditionals.gamma import Gamma
 from missreg._conditionals.gaussian import Gaussian
 from missreg._conditionals.multinomial import Multinomial
+from missreg._conditionals.negative_binomial import NegativeBinomial
 from missreg._conditionals.normal import Normal
 from missreg._conditionals.ordinal import Ordinal
 from missreg._conditionals.poisson import Poisson
 
-# The families that `distributions=` offers for a covariate or an auxiliary.
-DISTRIBUTIONS: list[type[Conditional]] = [Normal, Multinomial, Ordinal]
-Distribution = Literal["normal", "categorical", "ordinal"]  # their names, for a type checker
-# Those that only a constructor chooses.
-RESPONSES: list[type[Conditional]] = [Binomial, Poisson, Gamma, Gaussian, Censored]
-
-CONDITIONALS = {conditional.name: conditional for conditional in DISTRIBUTIONS + RESPONSES}
+CONDITIONALS: dict[str, type[Conditional]] = {
+    conditional.name: conditional
+    for conditional in (
+        *(Normal, Multinomial, Ordinal, NegativeBinomial),
+        *(Binomial, Poisson, Gamma, Gaussian, Censored),
+    )
+}
 
 
 @dataclass(frozen=True)
@@ -42,3 +43,13 @@ class Family:
 
 NORMAL = Family(Normal.name)
 CATEGORICAL = Family(Multinomial.name)
+
+# The laws that `distributions=` offers for a covariate or an auxiliary.
+Distribution = Literal["normal", "categorical", "ordinal", "count", "lognormal"]
+DISTRIBUTIONS: dict[str, Family] = {
+    "normal": NORMAL,
+    "categorical": CATEGORICAL,
+    "ordinal": Family(Ordinal.name),
+    "count": Family(NegativeBinomial.name),
+    "lognormal": NORMAL,  # for the log of the column
+}

@@ -11,6 +11,7 @@ from missreg._conditionals.binomial import Binomial
 from missreg._conditionals.gamma import Gamma
 from missreg._conditionals.gaussian import Gaussian
 from missreg._conditionals.links import LINKS
+from missreg._conditionals.negative_binomial import NegativeBinomial
 from missreg._conditionals.poisson import Poisson
 from missreg._conditionals.registry import Family
 from missreg._errors import MissregError, listing
@@ -24,7 +25,9 @@ VARIANCES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "Gaussian": ("constant", np.ones_like),
 }
 
-FAMILIES = {family.name: family for family in (Binomial, Poisson, Gamma, Gaussian)}
+FAMILIES = {
+    family.name: family for family in (Binomial, Poisson, NegativeBinomial, Gamma, Gaussian)
+}
 
 
 def read_family(family: object) -> Family:
@@ -37,7 +40,14 @@ def read_family(family: object) -> Family:
         )
     assert isinstance(family, families.Family)
     means = MEANS[MEANS < 1] if name == "Binomial" else MEANS
-    formula, variance = VARIANCES[name]
+    options: dict[str, str | float] = {}
+    if isinstance(family, families.NegativeBinomial):
+        alpha = options["alpha"] = float(family.alpha)
+        if not 0 < alpha < np.inf:
+            raise MissregError(f"alpha must be positive, not {alpha:g}. For zero, use Poisson.")
+        formula, variance = "mu + alpha mu**2", lambda mu: mu + alpha * mu**2
+    else:
+        formula, variance = VARIANCES[name]
     if not _agrees(family.variance, means, variance(means)):
         raise MissregError(
             f"The variance function of this {name} family is not the usual {formula}. That makes "
@@ -57,7 +67,7 @@ def read_family(family: object) -> Family:
         raise MissregError(
             f"The {name} family takes the links {listing(links)}, not {given!r}{changed_link}."
         )
-    return Family(name, {"link": link})
+    return Family(name, {"link": link, **options})
 
 
 def _agrees(function: Callable[[Array], Array], at: Array, expected: Array) -> bool:

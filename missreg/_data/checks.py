@@ -17,3 +17,7 @@ def require_values(name: str, values: Array, valid: Array, rule: str) -> None:
             f"{name.rstrip('=')!r} has the value {plain(values[bad][0])!r}, but {rule}. Correct "
             f"the {bad.sum():,} such rows, or choose another model."
         )
+
+
+def require_counts(name: str, values: Array, rule: str) -> None:
+    require_values(name, values, (values >= 0) & (values == np.floor(values)), rule)

@@ -96,7 +96,9 @@ class Augmenter:
         self.conditionals = [*spec.covariates, spec.regression] if predicting else spec.conditionals
         self._predicted = spec.response if predicting else None
         self.categoricals = [variable for variable in incomplete if variable.categorical]
-        self.continuous = [variable for variable in incomplete if not variable.categorical]
+        self.counts = [variable for variable in incomplete if variable.largest is not None]
+        self.discrete = self.categoricals + self.counts
+        self.continuous = [variable for variable in incomplete if not variable.discrete]
         self.derived = [source for source in design.sources.all.values() if source.derived]
         self.dependence = self._find_dependence()
         # (variables, variables): the pairs that cannot both be left to the normal integral, and on
@@ -105,7 +107,7 @@ class Augmenter:
 
     @property
     def incomplete(self) -> list[Variable]:
-        return self.categoricals + self.continuous
+        return self.discrete + self.continuous
 
     def values(self, table: Table) -> Values:
         """Of every source that is not derived."""
@@ -125,25 +127,25 @@ class Augmenter:
         return AugmentedRows(values, given, table.weights(), np.arange(len(table)))
 
     def combinations(self, rows: AugmentedRows) -> Array:
-        """In how many ways each row's missing categories can be filled in."""
+        """In how many ways each row's missing discrete values can be filled in."""
         counts = np.ones(len(rows))
-        for variable in self.categoricals:
-            counts[rows.values[variable.code] < 0] *= variable.level_count
+        for variable in self.discrete:
+            counts[is_missing(rows.values[variable.code])] *= variable.value_count
         return counts
 
     def with_every_category(self, rows: AugmentedRows) -> AugmentedRows:
-        """Each row once for each combination of its missing categories."""
+        """Each row once for each combination of its missing categories and counts."""
         counts = self.combinations(rows).astype(int)
         if counts.max() == 1:
             return rows
         source = np.repeat(np.arange(len(rows)), counts)
         combination = np.arange(len(source)) - np.searchsorted(source, source)
         rows = rows.take(source)
-        for variable in self.categoricals:  # read the number as digits, one per missing category
+        for variable in self.discrete:  # read the number as digits, one per missing value
             codes = rows.values[variable.code]
-            missing = np.flatnonzero(codes < 0)
+            missing = np.flatnonzero(is_missing(codes))
             combination[missing], codes[missing] = np.divmod(
-                combination[missing], variable.level_count
+                combination[missing], variable.value_count
             )
         return rows
 

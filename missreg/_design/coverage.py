@@ -105,10 +105,10 @@ def _evaluate(expression: Expression, sources: Sources, table: Table) -> Column:
         name = expression.columns[0]
         if (table.columns[name].values <= variable.origin).any():
             raise MissregError(
-                f"{name!r} is under a log or root as well as in another form, so its missing "
-                f"values are modelled as log-normal above {variable.origin:g}; but some observed "
-                "values are not above it. Shift it inside the transform, as in "
-                f"np.sqrt({name} + 1)."
+                f"{name!r} is modelled as log-normal above {variable.origin:g}, since "
+                "distributions= says so or it is under a log or root as well as in another form; "
+                "but some observed values are not above it. Choose another law, or shift it inside "
+                f"the transform, as in np.sqrt({name} + 1)."
             )
     return expression.evaluate(table)
 

@@ -15,6 +15,7 @@ import numpy as np
 from missreg._conditionals.base import draw_levels
 from missreg._conditionals.chain import JointDensity
 from missreg._design.augmentation import AugmentedRows, Augmenter
+from missreg._design.sources import is_missing
 from missreg._estep.blocks import pack
 from missreg._estep.conditioning import BlockPosterior, condition
 from missreg._estep.cubature import cubature, find_breaks
@@ -131,7 +132,7 @@ class Integrator:
         """Fill them in place, each from its own conditional, and return the log-probability."""
         augmenter = self.augmenter
         steps = {step.conditional.variable: step for step in self.density.pointwise}
-        lacking = {v: np.flatnonzero(rows.values[v.code] < 0) for v in augmenter.categoricals}
+        lacking = {v: np.flatnonzero(is_missing(rows.values[v.code])) for v in augmenter.discrete}
         for variable, places in lacking.items():
             rows.values[variable.code][places] = 0
         centred = augmenter.centred(rows)  # it shares the arrays of the categories
@@ -139,14 +140,16 @@ class Integrator:
         for variable, places in lacking.items():
             if not len(places):
                 continue
-            probabilities = np.full((variable.level_count, len(places)), 1 / variable.level_count)
+            probabilities = np.full((variable.value_count, len(places)), 1 / variable.value_count)
             if step := steps.get(variable.name):
                 conditional, chosen = step.conditional, centred.take(places)
                 fitted = conditional.probabilities(
                     self.density.params[step.span],
                     augmenter.features(chosen, range(conditional.width)),
                     augmenter.responses(chosen)[variable.name],
+                    variable.value_count,
                 )
+                fitted /= fitted.sum(axis=0)  # a count's are cut off
                 probabilities = (1 - UNIFORM_SHARE) * fitted + UNIFORM_SHARE * probabilities
             codes = draw_levels(probabilities, rng)
             rows.values[variable.code][places] = codes

@@ -13,6 +13,7 @@ from missreg._covariance.correlation import Variances
 from missreg._covariance.marginal import METHODS
 from missreg._covariance.system import System
 from missreg._errors import MissregError, listing, require_choice, require_count
+from missreg._estep.count_tails import cut_short
 from missreg._estep.plan import Accuracy, EStepPlan
 from missreg._fitting.covariance import Covariance, choose_estimator
 from missreg._fitting.fit import Fit, correlation_of
@@ -57,6 +58,7 @@ class Findings:
 
 @dataclass(frozen=True)
 class _Maximum:
+    model: ResolvedModel  # with its sums over missing counts as long as they had to be
     optimum: Optimum
     notes: list[str]
     accuracy: Accuracy = Accuracy()
@@ -71,7 +73,7 @@ def fit_model(model: ResolvedModel, options: FitOptions) -> tuple[Fit, Findings]
     maximise = _over_rows if model.spec.subjects is None else _over_subjects
     with Progress(options.progress) as progress:
         maximum = maximise(model, options, progress)
-        optimum = maximum.optimum
+        model, optimum = maximum.model, maximum.optimum
         covariance = estimator.estimate(model, optimum, progress)
 
     nobs, _, df_resid = optimum.counts(model.weighting == "freq_weights")
@@ -125,10 +127,16 @@ def _over_rows(model: ResolvedModel, options: FitOptions, progress: Progress) ->
     progress.update("reading the rows")
     rows, accuracy = model.prepare(), Accuracy(seed=int(options.seed), sample_all=method == "mcem")
     solved = solve(rows, options.settings, progress, accuracy, options.start_params)
+    if rows.design.augmenter.counts:
+        posterior = rows.posterior(solved.solution.point.params, solved.accuracy)
+        if codes := model.data.tables.total(partial(cut_short, posterior)):
+            return _over_rows(model.with_longer_sums(codes), options, progress)
     optimum = RowOptimum(rows, solved)
     errors = np.sqrt(np.diag(optimum.coefficient_covariance(optimum.louis)))
     notes = convergence_notes(solved.solution, options.settings)
-    return _Maximum(optimum, notes + integration_notes(rows, solved, errors), solved.accuracy)
+    return _Maximum(
+        model, optimum, notes + integration_notes(rows, solved, errors), solved.accuracy
+    )
 
 
 def _require_no_sampling(model: ResolvedModel) -> None:
@@ -153,7 +161,7 @@ def _over_subjects(model: ResolvedModel, options: FitOptions, progress: Progress
         system, optimum.evaluation.params, optimum.component_table(), optimum.solution.converged
     )
     notes = convergence_notes(optimum.solution, options.settings) + cautions
-    return _Maximum(optimum, notes, Accuracy(), reml, variances, on_variances)
+    return _Maximum(model, optimum, notes, Accuracy(), reml, variances, on_variances)
 
 
 def _freedom(

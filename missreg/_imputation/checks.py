@@ -23,6 +23,7 @@ from missreg._types import Array
 
 ENOUGH_GAPS = 0.1
 CHECKED_ROWS = 20_000  # of each piece, evenly spaced
+CHECKED_COUNTS = 6  # the smallest values of a count, which are checked as levels are
 BINS = 5  # of fitted probability, for a categorical's calibration
 
 
@@ -64,8 +65,10 @@ def conditional_sums(
             continue
         if not isinstance(conditional, Normal):
             response = responses[conditional.variable]
-            probabilities = conditional.probabilities(own, features, response)[1:]
-            indicators = response.values == np.arange(1, len(conditional.levels))[:, None]
+            variable = variables[conditional.variable]
+            count = variable.level_count if variable.categorical else CHECKED_COUNTS
+            probabilities = conditional.probabilities(own, features, response, count)[1:]
+            indicators = response.values == np.arange(1, count)[:, None]
             sums[conditional.variable] = np.array(list(_calibration(probabilities, indicators)))
             continue
         residual_map = conditional.residual_map(own)
@@ -122,21 +125,20 @@ def check_table(
     for variable in covariates_of(design):
         own, name, matters = sums[variable.name], variable.name, gaps[variable.code] >= ENOUGH_GAPS
         advice, skewness, kurtosis = "", np.nan, np.nan
-        if variable.categorical:
+        if variable.discrete:
             used = own[:, 1] > 1
             df = np.maximum(used.sum(axis=1) - 2, 0).sum()
             pvalue = (
                 stats.chi2.sf((own[:, 0][used] ** 2 / own[:, 1][used]).sum(), df) if df else np.nan
             )
             if matters and pvalue < 1e-4:
-                advice = (
-                    f"State a model for C({name}) with squares or interactions, in covariates=."
-                )
+                term = f"C({name})" if variable.categorical else name
+                advice = f"State a model for {term} with squares or interactions, in covariates=."
         else:
             skewness, kurtosis, pvalue = shape(own)
             if matters and is_far_from_normal(own):
                 advice = _advice(variable, skewness, kurtosis)
-        law = "categorical" if variable.categorical else "normal"
+        law = "categorical" if variable.categorical else "count" if variable.discrete else "normal"
         rows[name] = [law, gaps[variable.code], skewness, kurtosis, pvalue, advice]
     names = ["distribution", "missing", "skewness", "kurtosis", "pvalue", "advice"]
     return pd.DataFrame(list(rows.values()), list(rows), names)
@@ -146,7 +148,7 @@ def give_warnings(table: pd.DataFrame) -> list[str]:
     """Warn of each row of `check_table` that has advice, and return the messages."""
     messages = []
     for name, row in table[table.advice != ""].iterrows():
-        fault = "does not follow its logit model"
+        fault = f"does not follow its {'count' if row.distribution == 'count' else 'logit'} model"
         if row.distribution == "normal":
             fault = (
                 f"is modelled as normal but is far from it (skewness {row.skewness:.1f}, "
@@ -164,7 +166,7 @@ def shape_warnings(
     design: Design, shares: Mapping[str, float], sums: Callable[[], Mapping[str, Array]]
 ) -> list[str]:
     """Check the continuous covariates after a fit, if their observed values alone give cause."""
-    codes = [v.code for v in covariates_of(design) if not v.categorical]
+    codes = [v.code for v in covariates_of(design) if not v.discrete]
     shapes = design.coverage.shapes
     if not any(shares[c] >= ENOUGH_GAPS and is_far_from_normal(shapes[c]) for c in codes):
         return []

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from missreg._conditionals.base import Support
-from missreg._conditionals.registry import DISTRIBUTIONS, Family
+from missreg._conditionals.registry import DISTRIBUTIONS
 from missreg._data.source import Source
 from missreg._errors import MissregError, listing, nearest, require_choice
 from missreg._formula.evaluation import ModelData
@@ -18,8 +18,8 @@ from missreg._spec.model import ModelSpec
 from missreg._spec.statement import Statement, columns_of
 
 
-def read_distributions(option: Mapping[str, str] | None, statement: Statement) -> dict[str, Family]:
-    """The family of each column that the option names."""
+def read_distributions(option: Mapping[str, str] | None, statement: Statement) -> dict[str, str]:
+    """The law of each column that the option names."""
     if not isinstance(option, Mapping | None):
         raise MissregError(
             f"distributions must be a dict from a column to its law, not {option!r}. Write it as "
@@ -27,27 +27,33 @@ def read_distributions(option: Mapping[str, str] | None, statement: Statement) -
         )
     columns = columns_of([*statement.covariate_factors, *statement.auxiliary])
     modelled = [*(formula.response for formula in statement.stated), *statement.auxiliary]
-    families = {}
     for name, law in (option or {}).items():
         if name not in columns:
             raise MissregError(
                 f"distributions= names {name!r}, which is not the column of a covariate or an "
                 f"auxiliary. {nearest(str(name), columns)}"
             )
-        require_choice(f"distributions[{name!r}]", law, [kind.name for kind in DISTRIBUTIONS])
+        require_choice(f"distributions[{name!r}]", law, DISTRIBUTIONS)
+        if law == "lognormal" and name in columns_of([each.response for each in statement.stated]):
+            raise MissregError(
+                f"covariates= states a model for {name!r}, which distributions= makes lognormal. "
+                f"State it as 'np.log({name}) ~ ...', and take it out of distributions=."
+            )
         for expression in (factor.expression for factor in modelled):
             if name in expression.columns and not expression.bare:
                 raise MissregError(
                     f"distributions= gives {name!r} a law, but the model is for "
                     f"{expression.label}. Make that a column of the data, and name it in both."
                 )
-        families[name] = Family(law)
-    return families
+    return dict(option or {})
 
 
 def with_levels_listed(data: ModelData, statement: Statement) -> ModelData:
     """The summary of a numeric column lists its values only if they are few, or if asked to."""
-    names = [n for n, family in statement.distributions.items() if family.kind.support.has_levels]
+    supports = {
+        name: DISTRIBUTIONS[law].kind.support for name, law in statement.distributions.items()
+    }
+    names = [name for name, support in supports.items() if support != Support.REAL]
     return data.including([Factor(n, Expression.of_column(n), wrapped=True) for n in names])
 
 

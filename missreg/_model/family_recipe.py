@@ -40,10 +40,11 @@ class FamilyRecipe(Recipe):
             data.rows = data.tables.map(partial(_with_offset, self.columns))
         data = data.including([*statement.factors, *self._offset_factors(statement)])
         response = statement.formula.response
-        if self.family.kind.support.has_levels:
-            data = data.including([replace(response, wrapped=True)])  # so as to list them all
-        else:
+        support = self.family.kind.support
+        if not support.has_levels:
             continuous_variable(response, data.summaries, "response")
+        if support.has_levels or (support == Support.COUNT and statement.auxiliary):
+            data = data.including([replace(response, wrapped=True)])  # so as to list its values
         summary = data.summaries[response.expression.code]
         levels = None if summary.values is None else summary.levels
         data.tables.total(partial(_check_support, self.family, response, levels))

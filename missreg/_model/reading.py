@@ -65,8 +65,8 @@ def read_model(
     scope = Scope(source.names, caller_names(), source)
     parser = Parser(scope)
     statement = parse_statement(parser, formula, recipe, options.covariates, options.auxiliary)
-    families = read_distributions(options.distributions, statement)
-    statement = replace(statement, distributions=families)
+    laws = read_distributions(options.distributions, statement)
+    statement = replace(statement, distributions=laws)
     arrays = scope.arrays
     for name, array in arrays.items():
         source.attach(name, array)

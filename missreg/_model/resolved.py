@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 from missreg._data.clusters import Clusters
@@ -13,6 +14,7 @@ from missreg._data.source import Source
 from missreg._data.table import Table
 from missreg._design.model_frame import ModelFrame
 from missreg._errors import MissregError
+from missreg._estep.count_tails import extended
 from missreg._estep.prepared_rows import PreparedRows
 from missreg._formula.evaluation import ModelData
 from missreg._formula.settling import refreshed
@@ -73,6 +75,12 @@ class ResolvedModel:
         data, subjects = self.recipe.summarise(data, statement)
         frame = ModelFrame(self.recipe.resolve(statement, data.summaries, subjects), data)
         return ResolvedModel(self.recipe, statement, frame, self.weighting, self.names, self.source)
+
+    def with_longer_sums(self, codes: Collection[str]) -> ResolvedModel:
+        """The same model, with the sums over these missing counts taken twice as far."""
+        spec = self.spec.with_variables(partial(extended, codes=codes))
+        frame = ModelFrame(spec, self.data, self.frame.features.space.standardisers)
+        return replace(self, frame=frame)
 
     def read_clusters(self, groups: Any) -> Clusters:
         """From a column's name, or an array with a label for each row of the user's frame."""

@@ -78,6 +78,11 @@ class SubjectRecipe(Recipe):
     def check(self, frame: ModelFrame) -> None:
         """A subject's missing covariates are integrated out exactly, or not at all."""
         augmenter = frame.augmenter
+        if counts := [variable.name for variable in augmenter.counts]:
+            raise MissregError(
+                f"{self.constructor} cannot model {listing(counts)} as a count. Make it 'ordinal' "
+                "or 'normal' in distributions=."
+            )
         conflicts = zip(augmenter.continuous, augmenter.conflicts, strict=True)
         if nonlinear := [variable.name for variable, row in conflicts if row.any()]:
             raise MissregError(

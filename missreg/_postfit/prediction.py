@@ -24,6 +24,7 @@ from missreg._design.estimability import Estimability
 from missreg._design.sources import Values, is_missing, source_values
 from missreg._errors import MissregError, listing, warn
 from missreg._estep.components import Components
+from missreg._estep.count_tails import cut_short, extended
 from missreg._estep.plan import Accuracy
 from missreg._estep.row_posterior import RowPosterior
 from missreg._formula.expression import Expression
@@ -99,7 +100,7 @@ class Predictor:
             places, rest = np.flatnonzero(attempted), table.where(attempted)
             if len(rest):
                 values = self._values(rest)
-                posterior = self._posterior(values)
+                posterior = self._posterior(rest, values)
                 for components in posterior.components(rest, values):
                     rows = places[components.rows]
                     found, undetermined[rows] = self._average(posterior, components)
@@ -157,7 +158,7 @@ class Predictor:
         columns = [name for f in spec.regression.factors for name in f.expression.columns]
         return between & table.observed(columns)
 
-    def _posterior(self, values: Values) -> RowPosterior:
+    def _posterior(self, table: Table, values: Values) -> RowPosterior:
         design, first = self.design, self.regression.span.start
         incomplete = [
             v for v in design.spec.covariate_variables if is_missing(values[v.code]).any()
@@ -166,8 +167,13 @@ class Predictor:
         if self.family is not None:
             conditionals.append(self.family)
         chain = Chain(conditionals, design.chain.strata, self.family)
-        augmenter = Augmenter(design.features, incomplete, predicting=True)
-        return RowPosterior(augmenter, chain, self.params, ACCURACY)
+        while True:
+            augmenter = Augmenter(design.features, incomplete, predicting=True)
+            posterior = RowPosterior(augmenter, chain, self.params, ACCURACY)
+            # The mean may grow exponentially in a count, so its sum goes further than the fit's.
+            if not (codes := cut_short(posterior, table, values, negligible=1e-14)):
+                return posterior
+            incomplete = [extended(variable, codes) for variable in incomplete]
 
     # The moments. Each method also returns which rows are not estimable.
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from missreg._conditionals.normal import Normal
@@ -85,6 +85,10 @@ class ModelSpec:
             next((each for each in conditionals if each.role == Role.RESPONSE), None),
             [each for each in conditionals if each.role == Role.AUXILIARY],
         )
+
+    def with_variables(self, change: Callable[[Variable], Variable]) -> ModelSpec:
+        changed = [replace(c, variables=list(map(change, c.variables))) for c in self.conditionals]
+        return replace(ModelSpec.of(changed), subjects=self.subjects)
 
     @property
     def conditionals(self) -> list[ConditionalSpec]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations, groupby
 
+from missreg._conditionals.base import Support
 from missreg._conditionals.registry import CATEGORICAL, NORMAL
 from missreg._errors import MissregError
 from missreg._formula.expression import Expression
@@ -19,6 +20,7 @@ from missreg._spec.variables import (
     check_distinct,
     column_summary,
     covariate_variables,
+    summed_count,
 )
 
 INTERCEPT: Term = ()
@@ -39,7 +41,10 @@ def infer_model(
     auxiliaries = [auxiliary_variable(f, statement, summaries) for f in statement.auxiliary]
     variable = response.variable
     check_distinct(variable, auxiliaries, statement.covariate_factors)
-    if auxiliaries and variable.gaps and not (response.is_normal or variable.categorical):
+    if auxiliaries and variable.gaps and response.family.kind.support == Support.COUNT:
+        variable = summed_count(variable, summaries)
+        response = replace(response, variables=[variable])
+    if auxiliaries and variable.gaps and not (response.is_normal or variable.discrete):
         raise MissregError(
             f"Auxiliaries are regressed on the response, and a missing {variable.name!r} cannot be "
             f"summed out of that under the {response.family.name} model. Leave out the rows "
@@ -51,8 +56,8 @@ def infer_model(
     ]
     terms = [INTERCEPT, *response.terms, *given, variable.main_effect, *response_details]
     later = []
-    for categorical, run in groupby(auxiliaries, lambda auxiliary: auxiliary.categorical):
-        for group in [[auxiliary] for auxiliary in run] if categorical else [list(run)]:
+    for discrete, run in groupby(auxiliaries, lambda auxiliary: auxiliary.discrete):
+        for group in [[auxiliary] for auxiliary in run] if discrete else [list(run)]:
             later.append(_conditional(statement, group, terms, Role.AUXILIARY))
             terms = terms + [auxiliary.main_effect for auxiliary in group]
     return ModelSpec(covariates, response, later)
@@ -76,7 +81,7 @@ def parents(factors: Iterable[Factor], variables: Sequence[Variable]) -> list[Va
 def _conditional(
     statement: Statement, variables: list[Variable], terms: Sequence[Term], role: Role
 ) -> ConditionalSpec:
-    """Of one categorical variable, or of some continuous ones."""
+    """Of one discrete variable, or of some continuous ones."""
     default = CATEGORICAL if variables[0].categorical else NORMAL
     family = statement.family_of(variables[0].expression) or default
     return ConditionalSpec(variables, terms, role, family)
@@ -92,16 +97,24 @@ def _general_location_model(
         return [term for size in range(len(factors) + 1) for term in combinations(factors, size)]
 
     categoricals = [variable for variable in variables if variable.categorical]
-    continuous = [variable for variable in variables if not variable.categorical]
+    continuous = [variable for variable in variables if not variable.discrete]
     chain = [
         _conditional(statement, [variable], saturated(categoricals[:i]), Role.INFERRED)
         for i, variable in enumerate(categoricals)
     ]
+    counts: list[Term] = []
+    for variable in (variable for variable in variables if variable.largest is not None):
+        chain.append(
+            _conditional(statement, [variable], saturated(categoricals) + counts, Role.INFERRED)
+        )
+        counts.append(variable.main_effect)
     if continuous and statement.mode == "cellwise":
-        within_cells = _conditional(statement, continuous, [INTERCEPT], Role.INFERRED)
+        within_cells = _conditional(statement, continuous, [INTERCEPT, *counts], Role.INFERRED)
         chain.append(replace(within_cells, strata=categoricals))
     elif continuous:
-        chain.append(_conditional(statement, continuous, saturated(categoricals), Role.INFERRED))
+        chain.append(
+            _conditional(statement, continuous, saturated(categoricals) + counts, Role.INFERRED)
+        )
     return chain
 
 
@@ -118,18 +131,19 @@ def _sequential_model(
     def infer(group: list[Variable]) -> None:
         terms = [term for term in given if set(parents(term, variables)) <= set(placed)]
         # A logit on an incomplete continuous variable needs quadrature, so none is ever inferred.
-        earlier = [v for v in placed if v.gaps and (v.categorical or not group[0].categorical)]
+        earlier = [v for v in placed if v.gaps and (v.discrete or not group[0].discrete)]
         terms += [variable.main_effect for variable in earlier]
         chain.append(_conditional(statement, group, [INTERCEPT, *terms], Role.INFERRED))
         placed.extend(group)
         waiting[:] = [variable for variable in waiting if variable not in group]
 
     def infer_in_order(wanted: list[Variable]) -> None:
-        continuous = [variable for variable in wanted if not variable.categorical]
-        for variable in list(waiting):
-            if variable.categorical and (continuous or variable in wanted):
+        """With any others whose kind comes earlier in the chain."""
+        last_kind = max(map(_kind, wanted), default=0)
+        for variable in sorted(waiting, key=_kind):
+            if variable.discrete and (variable in wanted or _kind(variable) < last_kind):
                 infer([variable])
-        if continuous:
+        if continuous := [variable for variable in wanted if not variable.discrete]:
             infer(continuous)
 
     for formula in statement.stated:
@@ -147,6 +161,11 @@ def _sequential_model(
         placed.append(variable)
     infer_in_order(list(waiting))
     return chain
+
+
+def _kind(variable: Variable) -> int:
+    """Categoricals come first, then counts, then continuous variables."""
+    return 0 if variable.categorical else 1 if variable.discrete else 2
 
 
 def _complete_terms(terms: list[Term], summaries: Summaries) -> list[Term]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from missreg._conditionals.registry import Family
+from missreg._conditionals.registry import DISTRIBUTIONS, Family
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor, Formula
 from missreg._spec.composites import Composites
@@ -20,7 +20,7 @@ class Statement:
     mode: str = "auto"  # of the covariate model: "auto", "joint" or "cellwise"
     stated: Sequence[Formula] = ()  # the conditionals that `covariates=` lists
     auxiliary: Sequence[Factor] = ()
-    distributions: Mapping[str, Family] = field(default_factory=dict)  # by column
+    distributions: Mapping[str, str] = field(default_factory=dict)  # the law, by column
     correlation: CorrelationSpec | None = None
     # The response as it was written, if the formula's is a column that is made from it.
     written_response: Factor | None = None
@@ -62,7 +62,8 @@ class Statement:
 
     def family_of(self, expression: Expression) -> Family | None:
         """The one that the user chose, if this is a column that `distributions=` names."""
-        return self.distributions.get(expression.columns[0]) if expression.bare else None
+        law = self.distributions.get(expression.columns[0])
+        return DISTRIBUTIONS[law] if law and expression.bare else None
 
 
 def columns_of(factors: Sequence[Factor]) -> list[str]:

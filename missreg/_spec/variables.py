@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from missreg import _limits
-from missreg._conditionals.registry import Family
+from missreg._conditionals.base import Support
+from missreg._conditionals.registry import DISTRIBUTIONS
 from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import MissregError, listing
@@ -30,6 +31,7 @@ class Variable:
     levels: tuple[Any, ...] | None  # None for a continuous variable
     gaps: int
     origin: float | None = None  # if it is log(column - origin), and the column is needed too
+    largest: int | None = None  # of a count whose missing values are summed over, from zero to this
 
     @property
     def column(self) -> str | None:
@@ -49,6 +51,16 @@ class Variable:
     @property
     def categorical(self) -> bool:
         return self.levels is not None
+
+    @property
+    def discrete(self) -> bool:
+        """Whether its missing values are summed over."""
+        return self.categorical or self.largest is not None
+
+    @property
+    def value_count(self) -> int:
+        """The terms of that sum."""
+        return self.level_count if self.largest is None else self.largest + 1
 
     @property
     def level_count(self) -> int:
@@ -125,8 +137,8 @@ def covariate_variables(statement: Statement, summaries: Summaries) -> list[Vari
             variables.append(Variable(expression, None, gaps, origin))
             continue
         summary = summaries[expression.code]
-        if family := statement.family_of(expression):
-            variables.append(_with_family(expression, family, expression in wrapped, summaries))
+        if expression.bare and (law := statement.distributions.get(expression.columns[0])):
+            variables.append(_with_law(expression, law, expression in wrapped, summaries))
             continue
         categorical = expression in wrapped or summary.labelled
         if not categorical and expression not in listed:
@@ -163,25 +175,40 @@ def _whole_column(
     return {logs[0] if logs else Expression.log_of(name, origin): origin}
 
 
-def _with_family(
-    column: Expression, family: Family, wrapped: bool, summaries: Summaries
-) -> Variable:
-    """The variable for a column whose family the user chose. It may be `wrapped` in C()."""
-    summary = summaries[column.code]
-    if family.kind.support.has_levels:
+def _with_law(column: Expression, law: str, wrapped: bool, summaries: Summaries) -> Variable:
+    """The variable for a column whose law the user chose. It may be `wrapped` in C()."""
+    summary, kind = summaries[column.code], DISTRIBUTIONS[law].kind
+    if kind.support.has_levels:
         return Variable(column, modelled_levels(column, summaries), summary.gaps)
     if wrapped or summary.labelled:
         raise MissregError(
-            f"distributions= makes {column.label!r} {family.name}, but it holds labels or is "
+            f"distributions= makes {column.label!r} {law}, but it holds labels or is "
             "inside C(). Make it 'categorical', or use it as a number."
         )
-    return Variable(column, None, summary.gaps)
+    if law == "lognormal":
+        return Variable(Expression.log_of(column.columns[0], 0.0), None, summary.gaps, origin=0.0)
+    variable = Variable(column, None, summary.gaps)
+    if kind.support != Support.COUNT:
+        return variable
+    kind.check_support(column.label, np.array(summary.values or (), dtype=float), None)
+    return summed_count(variable, summaries)
+
+
+def summed_count(variable: Variable, summaries: Summaries) -> Variable:
+    """A count, with a first guess at how far its sum must go. The fit extends it if need be."""
+    values = summaries[variable.code].values
+    if values is None or max(values) > _limits.COUNT_TERMS / 4:
+        raise MissregError(
+            f"{variable.name!r} has counts above {_limits.COUNT_TERMS // 4:,}, which are too many "
+            "values to sum over where it is missing. Model it, or its log, as normal."
+        )
+    return replace(variable, largest=2 * int(max(values)) + 20)
 
 
 def auxiliary_variable(factor: Factor, statement: Statement, summaries: Summaries) -> Variable:
     summary = summaries[factor.expression.code]
-    if family := statement.family_of(factor.expression):
-        return _with_family(factor.expression, family, factor.wrapped, summaries)
+    if law := statement.distributions.get(factor.expression.columns[0]):
+        return _with_law(factor.expression, law, factor.wrapped, summaries)
     if not (factor.wrapped or summary.looks_categorical):
         return continuous_variable(factor, summaries, "auxiliary")
     levels = modelled_levels(factor.expression, summaries)

@@ -1,0 +1,114 @@
+"""A count with mean mu = exp(eta) and variance mu + alpha mu^2 (NB2). With a = alpha mu,
+
+    log f = S(y) - log y! + y eta - (y + 1 / alpha) log(1 + a),
+    S(y)  = sum over j < y of log(1 + j alpha).
+
+S is log Gamma(y + 1/alpha) - log Gamma(1/alpha) + y log alpha. As a sum it keeps its digits when
+alpha goes to zero, as it does for counts that are no more dispersed than Poisson's.
+
+The nuisance parameter is log alpha, unless `alpha` is given.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from missreg._conditionals.base import Quantities, Response, Setting, Support
+from missreg._conditionals.single_index import IndexTerms, NuisanceTerms, SingleIndex, Start
+from missreg._data.checks import require_counts
+from missreg._types import Array
+
+LONGEST_SUM = 10_000  # a larger count takes S from the gamma function
+
+
+class NegativeBinomial(SingleIndex):
+    name = "NegativeBinomial"
+    support = Support.COUNT
+    links = ("log",)
+
+    def __init__(
+        self, setting: Setting, link: str | None = None, alpha: float | None = None
+    ) -> None:
+        self.fixed_alpha = alpha
+        super().__init__(setting, link)
+
+    @classmethod
+    def check_support(cls, name: str, values: Array, levels: Sequence[Any] | None) -> None:
+        require_counts(name, values, "a negative binomial variable is a count")
+
+    @property
+    def description(self) -> str:
+        held = "" if self.fixed_alpha is None else f", alpha = {self.fixed_alpha:g}"
+        return f"negative binomial{held}"
+
+    @property
+    def nuisance_labels(self) -> list[str]:
+        return ["log alpha"] if self.fixed_alpha is None else []
+
+    def initial(self) -> Start:
+        """By the method of moments."""
+        mean, sd = float(self.setting.centres[0]), float(self.setting.spreads[0])
+        log_alpha = float(np.log(max((sd**2 - mean) / mean**2, 0.1 / mean)))
+        return Start(float(np.log(mean)), nuisance=(log_alpha,)[: len(self.nuisance_labels)])
+
+    def terms(self, eta: Array, response: Response, nuisance: Array) -> IndexTerms:
+        count, mean, alpha = response.values, np.exp(eta), self._alpha(nuisance)
+        log_density = _sums(count, alpha, 0) - special.gammaln(count + 1) + count * eta
+        log_density -= (count + 1 / alpha) * np.log1p(alpha * mean)
+        dispersion = 1 + alpha * mean  # the variance over the mean
+        information = mean / dispersion * (1 + alpha * count) / dispersion
+        return IndexTerms(log_density, (count - mean) / dispersion, information)
+
+    def nuisance_terms(
+        self, eta: Array, response: Response, nuisance: Array, weight: Array
+    ) -> NuisanceTerms:
+        count, mean, alpha = response.values, np.exp(eta), self._alpha(nuisance)
+        a = alpha * mean
+        ratio = a / (1 + a)
+        excess = (np.log1p(a) - ratio) / alpha
+        score = _sums(count, alpha, 1) + excess - count * ratio
+        second = _sums(count, alpha, 2) - excess + ratio**2 / alpha - count * ratio / (1 + a)
+        cross = (count - mean) * ratio / (1 + a)
+        return NuisanceTerms(score[None], cross[None], np.array([[-weight @ second]]))
+
+    def open_side(self, response: Response) -> Array:
+        return np.where(response.values == 0, -1.0, 0.0)
+
+    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        """A Poisson count whose mean has a gamma distribution."""
+        alpha = self._alpha(nuisance)
+        return rng.poisson(np.exp(eta) * rng.gamma(1 / alpha, alpha, len(eta))).astype(float)
+
+    def report(self, estimates: Array) -> Iterator[Quantities]:
+        """The coefficients, and then alpha in place of its log."""
+        k = len(self.predictors)
+        alpha = np.exp(estimates[k:])
+        yield Quantities(
+            self.variable,
+            self.predictors + ["alpha"] * len(alpha),
+            np.append(estimates[:k], alpha),
+            np.diag(np.append(np.ones(k), alpha)),
+        )
+
+    def _alpha(self, nuisance: Array) -> float:
+        return np.exp(nuisance[0]) if self.fixed_alpha is None else self.fixed_alpha
+
+
+def _sums(count: Array, alpha: float, order: int) -> Array:
+    """S, or its first or second derivative in log alpha."""
+    steps = alpha * np.arange(min(count.max(initial=0), LONGEST_SUM))
+    terms = [np.log1p(steps), steps / (1 + steps), steps / (1 + steps) ** 2][order]
+    sums = np.append(0.0, np.cumsum(terms))[np.minimum(count, LONGEST_SUM).astype(int)]
+    if (large := count > LONGEST_SUM).any():
+        y, r = count[large], 1 / alpha
+        digammas = r * (special.digamma(y + r) - special.digamma(r))
+        sums[large] = [
+            special.gammaln(y + r) - special.gammaln(r) + y * np.log(alpha),
+            y - digammas,
+            digammas + r**2 * (special.polygamma(1, y + r) - special.polygamma(1, r)),
+        ][order]
+    return sums

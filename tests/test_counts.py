@@ -1,0 +1,154 @@
+"""Negative binomial conditionals, and log-normal covariates."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from oracle import assert_is_maximum
+from scipy import special
+from support import assert_same_fit
+
+import missreg
+from missreg._conditionals import negative_binomial
+
+COUNT = {"distributions": {"k": "count"}}
+VALUES = np.arange(90.0)[:, None]
+
+
+def nbinom(count, mean, alpha):
+    r = 1 / alpha
+    ways = special.gammaln(count + r) - special.gammaln(r) - special.gammaln(count + 1)
+    return np.exp(ways + r * np.log(r / (r + mean)) + count * np.log(mean / (r + mean)))
+
+
+def sample(rate=0.2, rows=120):
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=rows)
+    k = rng.poisson(np.exp(0.5 + 0.4 * w) * rng.gamma(2, 0.5, rows)).astype(float)
+    x = 0.2 * k + rng.normal(size=rows)
+    data = pd.DataFrame({"k": k, "x": x, "y": 1 + 0.5 * k + x + w + rng.normal(size=rows)})
+    return data.mask(rng.random(data.shape) < rate).assign(w=w)
+
+
+DATA, COMPLETE = sample(), sample(0)
+
+
+def over_k(data, mean, alpha):
+    """The probability of each of the VALUES of k that a row may have, of shape (values, rows)."""
+    k = data.k.to_numpy()
+    return nbinom(VALUES, mean, alpha) * (np.isnan(k) | (k == VALUES))
+
+
+def density(values, mean, sd):
+    return np.where(
+        np.isnan(values),
+        1.0,
+        np.exp(-0.5 * ((values - mean) / sd) ** 2) / (2 * np.pi * sd**2) ** 0.5,
+    )
+
+
+def test_a_count_covariate_against_brute_force():
+    data = DATA.dropna(subset="y")
+    results = missreg.ols("y ~ k + x + w", data, **COUNT).fit()
+    y, x, w = data[["y", "x", "w"]].to_numpy().T
+
+    def loglik(params):
+        of_k, of_x, b, (sd,) = np.split(params, [3, 7, 11])
+        mean_x = of_x[0] + of_x[1] * w + of_x[2] * VALUES
+        mean_y = b[0] + b[1] * VALUES + b[2] * np.where(np.isnan(x), mean_x, x) + b[3] * w
+        sd_y = np.hypot(sd, np.isnan(x) * b[2] * of_x[3])
+        joint = density(x, mean_x, of_x[3]) * density(y, mean_y, sd_y)
+        return np.log((over_k(data, np.exp(of_k[0] + of_k[1] * w), of_k[2]) * joint).sum(0)).sum()
+
+    covariates = results.covariate_params
+    estimates = np.r_[covariates.estimate, results.params, results.scale**0.5]
+    assert_is_maximum(loglik, estimates, np.r_[covariates.std_err, results.bse], results.llf)
+    assert "negative binomial" in results.summary().as_text()
+
+
+def test_the_sum_reaches_a_count_far_beyond_those_observed():
+    data = COMPLETE.copy()
+    data.loc[0, ["k", "y"]] = np.nan, 80.0
+    data.loc[1:, "y"] = 1 + data.k + 0.3 * data.x
+    results = missreg.ols("y ~ k", data, **COUNT).fit()
+    (intercept, alpha), b = results.covariate_params.estimate, results.params.to_numpy()
+    joint = over_k(data, np.exp(intercept), alpha)
+    joint = joint * density(data.y.to_numpy(), b[0] + b[1] * VALUES, results.scale**0.5)
+    assert_allclose(results.llf, np.log(joint.sum(axis=0)).sum(), atol=1e-6)
+    assert results.impute_mean().k[0] > 4 * data.k.max()
+
+
+def test_predictions_average_over_the_whole_count():
+    results = missreg.ols("y ~ k + w", DATA, **COUNT).fit()
+    results.save(file := io.BytesIO(), remove_data=True)
+    w, (intercept, slope, _) = np.array([0.0, 7.0]), results.covariate_params.estimate
+    expected = results.params @ np.array([[1, 1], np.exp(intercept + slope * w), w])
+    for fit in (results, missreg.load(file)):
+        assert_allclose(fit.predict({"k": [None, None], "w": w}), expected)
+
+
+def test_a_count_is_imputed_and_sampled_as_whole_numbers():
+    model = missreg.ols("y ~ k + w", DATA, **COUNT)
+    results, sampled = model.fit(), model.fit(method="mcem")
+    assert (np.abs(sampled.params - results.params) < 0.1 * results.bse).all()
+    frames = results.impute(8, seed=0, pmm=False)
+    assert all((frame.k.dropna() % 1 == 0).all() and frame.k.min() == 0 for frame in frames)
+    pooled = missreg.pool([smf.ols("y ~ k + w", frame).fit() for frame in frames])
+    assert (np.abs(pooled.params - results.params) < 0.5 * results.bse).all()
+    assert results.impute(1, seed=0)[0].k.isna().sum() <= 2  # the rows with nothing but w
+    assert results.check_covariates().distribution.k == "count"
+
+
+def test_an_auxiliary_beside_a_missing_count_response():
+    results = missreg.poisson("k ~ w", DATA, auxiliary="x").fit()
+    k, x, w = DATA[["k", "x", "w"]].to_numpy().T
+
+    def loglik(params):
+        eta = params[0] + params[1] * w
+        response = np.exp(VALUES * eta - np.exp(eta) - special.gammaln(VALUES + 1))
+        auxiliary = density(x, params[2] + params[3] * w + params[4] * VALUES, params[5])
+        return np.log((response * (np.isnan(k) | (k == VALUES)) * auxiliary).sum(axis=0)).sum()
+
+    others = results.covariate_params
+    estimates, errors = np.r_[results.params, others.estimate], np.r_[results.bse, others.std_err]
+    assert_is_maximum(loglik, estimates, errors, results.llf)
+
+
+def test_glm_with_a_given_alpha_equals_statsmodels():
+    family = sm.families.NegativeBinomial(alpha=0.7)
+    ours, theirs = (m.glm("k ~ w + x", COMPLETE, family=family) for m in (missreg, smf))
+    assert_same_fit(ours.fit(), theirs.fit(method="newton", tol=1e-12))
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_large_counts_take_the_gamma_function(order, monkeypatch):
+    counts = np.array([0.0, 3, 40, 700])
+    expected = negative_binomial._sums(counts, 0.3, order)
+    monkeypatch.setattr(negative_binomial, "LONGEST_SUM", 10)
+    assert_allclose(negative_binomial._sums(counts, 0.3, order), expected)
+
+
+def test_lognormal_is_the_stated_model_for_the_log():
+    data = DATA.assign(cost=np.exp(DATA.x / 2))
+    chosen = missreg.ols("y ~ cost + w", data, distributions={"cost": "lognormal"}).fit()
+    assert_same_fit(chosen, missreg.ols("y ~ cost + w", data, covariates="np.log(cost) ~ w").fit())
+    chosen = missreg.ols("y ~ w", data, auxiliary="cost", distributions={"cost": "lognormal"}).fit()
+    assert_same_fit(chosen, missreg.ols("y ~ w", data, auxiliary="np.log(cost)").fit())
+
+
+@pytest.mark.parametrize(
+    ("column", "law", "message"),
+    [
+        (DATA.k - 1, "count", "'k'.*is a count"),
+        (DATA.k + 0.5, "count", "'k'.*is a count"),
+        (DATA.k * 1000, "count", "'k' has counts above 1,250"),
+        (DATA.k, "lognormal", "'k' is modelled as log-normal above 0"),
+    ],
+)
+def test_values_that_the_law_cannot_have(column, law, message):
+    with pytest.raises(missreg.MissregError, match=message):
+        missreg.ols("y ~ k", DATA.assign(k=column), distributions={"k": law})

@@ -11,6 +11,7 @@ from missreg._api.mixture import mixture
 from missreg._api.mmrm import mmrm
 from missreg._api.multinomial import multinomial
 from missreg._api.mvnorm import mvnorm
+from missreg._api.negative_binomial import NegativeBinomialResults, negativebinomial
 from missreg._api.ordinal import OrdinalResults, ordinal
 from missreg._describe.mcar import mcar_test
 from missreg._describe.patterns import patterns
@@ -42,6 +43,7 @@ __all__ = [
     "MixedLMResults",
     "MixtureResults",
     "ModelWarning",
+    "NegativeBinomialResults",
     "NormalResults",
     "OLSResults",
     "OrdinalResults",
@@ -62,6 +64,7 @@ __all__ = [
     "mmrm",
     "multinomial",
     "mvnorm",
+    "negativebinomial",
     "ols",
     "ordinal",
     "patterns",

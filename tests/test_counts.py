@@ -124,6 +124,61 @@ def test_glm_with_a_given_alpha_equals_statsmodels():
     assert_same_fit(ours.fit(), theirs.fit(method="newton", tol=1e-12))
 
 
+def test_negativebinomial_equals_statsmodels():
+    exposure = np.exp(COMPLETE.x / 5)
+    ours, theirs = (
+        m.negativebinomial("k ~ w", COMPLETE, exposure=exposure) for m in (missreg, smf)
+    )
+    ours, theirs = ours.fit(start_params=[0, 0, 1]), theirs.fit(method="newton", disp=0)
+    assert ours.params.index[-1] == "alpha"
+    assert_same_fit(ours, theirs)
+    assert_allclose([ours.aic, ours.df_resid], [theirs.aic, theirs.df_resid])
+    assert_allclose(ours.predict(), theirs.predict(), rtol=1e-6)
+    assert_allclose(ours.get_margeff().margeff, ours.params.w * ours.predict().mean(), rtol=1e-6)
+
+
+def test_a_negative_binomial_response_against_brute_force():
+    results = missreg.negativebinomial("k ~ x", DATA).fit()
+    k, x = DATA[["k", "x"]].to_numpy().T
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+
+    def loglik(params):
+        values = np.where(np.isnan(x), params[3] + params[4] * nodes[:, None], x)
+        response = np.where(
+            np.isnan(k), 1, nbinom(k, np.exp(params[0] + params[1] * values), params[2])
+        )
+        return np.log(weights @ response / weights.sum() * density(x, *params[3:])).sum()
+
+    others = results.covariate_params
+    estimates, errors = np.r_[results.params, others.estimate], np.r_[results.bse, others.std_err]
+    assert_is_maximum(loglik, estimates, errors, results.llf)
+    assert 0.15 < results.fmi.alpha < 0.35  # about a fifth of the responses are missing
+
+
+def test_alpha_has_a_profile_an_influence_and_degrees_of_freedom():
+    results = missreg.negativebinomial("k ~ w", COMPLETE).fit()
+    for limit in results.conf_int(method="profile").loc["alpha"]:
+        held = smf.glm("k ~ w", COMPLETE, family=sm.families.NegativeBinomial(alpha=limit)).fit()
+        assert 2 * (results.llf - held.llf) == pytest.approx(3.841, abs=2e-3)
+    without = missreg.negativebinomial("k ~ w", COMPLETE[1:]).fit()
+    assert_allclose(results.get_influence().dfbeta.loc[0], results.params - without.params, 0.1)
+    small = missreg.negativebinomial("k ~ w + x", DATA).fit(small_sample=True)
+    small.save(file := io.BytesIO())
+    assert missreg.load(file).summary().as_text() == small.summary().as_text()
+    assert small.get_prediction().summary_frame().notna().all().all()
+    assert small.compare_methods(m=2).loc["alpha"].notna().all()
+
+
+def test_counts_that_are_not_overdispersed():
+    data = DATA.assign(k=np.random.default_rng(0).binomial(4, 0.5, len(DATA)))
+    with pytest.warns(missreg.MissregWarning, match="'alpha' is at its boundary of zero"):
+        results = missreg.negativebinomial("k ~ x", data).fit()
+    poisson = missreg.poisson("k ~ x", data).fit()
+    assert results.converged and results.params.alpha == 0 and np.isnan(results.bse.alpha)
+    assert_allclose(results.params[:2], poisson.params, atol=1e-6)
+    assert_allclose(results.bse[:2], poisson.bse, rtol=1e-4)
+
+
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_large_counts_take_the_gamma_function(order, monkeypatch):
     counts = np.array([0.0, 3, 40, 700])

@@ -251,7 +251,7 @@ def test_errors(call, formula, data, message):
         ({"family": sm.families.Binomial(links.Cauchy())}, "takes the links"),
         ({"family": FAMILIES["poisson"], "exposure": "w"}, "exposure must be positive"),
         ({"family": FAMILIES["poisson"], "offset": "z"}, "offset 'z' has gaps"),
-        ({"family": FAMILIES["poisson"], "auxiliary": "a"}, "cannot be summed out"),
+        ({"family": FAMILIES["gaussian log"], "auxiliary": "a"}, "cannot be summed out"),
     ],
 )
 def test_bad_options(options, message):

@@ -51,9 +51,10 @@ def glm(
         statsmodels' ``glm`` models the first, so labels get a warning.
     data : data frame or dict
     family : statsmodels family, optional
-        Binomial with the logit, probit or complementary log-log link; Poisson with the log link;
-        Gamma with the inverse, log or identity link; or Gaussian, the default, with the identity
-        or log link. One whose variance function or methods were changed is refused.
+        Binomial with the logit, probit or complementary log-log link; Poisson, or
+        NegativeBinomial with its alpha, with the log link; Gamma with the inverse, log or identity
+        link; or Gaussian, the default, with the identity or log link. One whose variance function
+        or methods were changed is refused.
     offset, exposure : str or array_like, optional
         The offset, and the log of the exposure, are added to the linear predictor.
     covariates, distributions, auxiliary, freq_weights, sampling_weights, na_values, subset, missing

@@ -15,7 +15,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from missreg._conditionals.base import Quantities, Response, Setting, Support
 from missreg._conditionals.single_index import IndexTerms, NuisanceTerms, SingleIndex, Start
@@ -75,6 +75,17 @@ class NegativeBinomial(SingleIndex):
         cross = (count - mean) * ratio / (1 + a)
         return NuisanceTerms(score[None], cross[None], np.array([[-weight @ second]]))
 
+    def expected_terms(
+        self, eta: Array, nuisance: Array, weight: Array
+    ) -> tuple[Array, NuisanceTerms]:
+        """alpha is orthogonal to eta. The information in its log is interpolated in eta."""
+        alpha, terms = self._alpha(nuisance), NuisanceTerms.zeros(len(nuisance), len(eta))
+        if len(nuisance) and len(eta):
+            knots = np.linspace(*np.clip([eta.min(), eta.max()], -20, 20), 100)
+            variances = [self._score_variance(knot, nuisance) for knot in knots]
+            terms.information[:] = weight @ np.interp(eta, knots, variances)
+        return 1 / (np.exp(-eta) + alpha), terms
+
     def open_side(self, response: Response) -> Array:
         return np.where(response.values == 0, -1.0, 0.0)
 
@@ -93,6 +104,16 @@ class NegativeBinomial(SingleIndex):
             np.append(estimates[:k], alpha),
             np.diag(np.append(np.ones(k), alpha)),
         )
+
+    def _score_variance(self, eta: float, nuisance: Array) -> float:
+        """Of the score in log alpha, summed over at most 1,000 evenly spaced counts."""
+        alpha = self._alpha(nuisance)
+        ends = stats.nbinom.ppf([1e-9, 1 - 1e-9], 1 / alpha, 1 / (1 + alpha * np.exp(eta)))
+        counts = Response(np.arange(ends[0], ends[1] + 1, 1 + np.ptp(ends) // 1000))
+        etas = np.full(len(counts.values), eta)
+        probabilities = special.softmax(self.terms(etas, counts, nuisance).log_density)
+        (scores,) = self.nuisance_terms(etas, counts, nuisance, probabilities).scores
+        return probabilities @ scores**2
 
     def _alpha(self, nuisance: Array) -> float:
         return np.exp(nuisance[0]) if self.fixed_alpha is None else self.fixed_alpha

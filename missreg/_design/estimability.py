@@ -137,6 +137,16 @@ class Estimability:
             escape=self.escape[kept],
         )
 
+    def followed_by(self, count: int) -> Self:
+        """With so many more parameters after the coefficients, all of them determined."""
+        return replace(
+            self,
+            fitted=np.append(self.fitted, len(self.sizes) + np.arange(count)),
+            sizes=np.append(self.sizes, np.ones(count)),
+            undetermined=np.pad(self.undetermined, ((0, count), (0, 0))),
+            escape=np.append(self.escape, np.zeros(count)),
+        )
+
     def without_rows(self) -> Self:
         """The same limits for the coefficients, from rays that are no longer rows of the data."""
         if self.undetermined.shape[1] < 2:

@@ -126,7 +126,10 @@ def _over_rows(model: ResolvedModel, options: FitOptions, progress: Progress) ->
         _require_no_sampling(model)
     progress.update("reading the rows")
     rows, accuracy = model.prepare(), Accuracy(seed=int(options.seed), sample_all=method == "mcem")
-    solved = solve(rows, options.settings, progress, accuracy, options.start_params)
+    start = options.start_params
+    if model.recipe.lists_nuisance and np.ndim(start) == 1:  # those have starts of their own
+        start = start[: len(model.coefficient_names)]
+    solved = solve(rows, options.settings, progress, accuracy, start)
     if rows.design.augmenter.counts:
         posterior = rows.posterior(solved.solution.point.params, solved.accuracy)
         if codes := model.data.tables.total(partial(cut_short, posterior)):

@@ -69,13 +69,17 @@ class RowOptimum(Optimum):
     @cached_property
     def complete_covariance(self) -> Array:
         """The coefficients' covariance, had nothing been missing."""
+        return self.complete_covariance_of(self.combinations)
+
+    def complete_covariance_of(self, combinations: Array) -> Array:
+        """The same for any linear functions of the response's parameters."""
         point, left_out = self.solution.point, self.design.spec.left_out
         if left_out is None or not left_out.gaps:
-            return self.information.complete_covariance(self.combinations)
+            return self.information.complete_covariance(combinations)
         seen = point.expected.derivatives[left_out.name].information
         information = seen + self.problem.unseen_information(point.params)
         floor = self.problem.information_floor(point.expected)
-        root = self.combinations[:, self.design.regression.span] @ whiten(information, floor)[0]
+        root = combinations[:, self.design.regression.span] @ whiten(information, floor)[0]
         return root @ root.T
 
     def fmi(self) -> Array:

@@ -36,6 +36,8 @@ class Recipe:
 
     # Columns that options name, by the option. An array that was passed is called "option=".
     columns: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    # Whether `params` ends with the family's other parameters, which must be fitted as logs.
+    lists_nuisance: bool = field(default=False, kw_only=True)
 
     counts_scale: ClassVar[bool] = False  # in AIC and BIC; statsmodels does not
 

@@ -9,6 +9,7 @@ from missreg._data.subjects import group_codes
 from missreg._errors import MissregError
 from missreg._fitting.fit import Fit
 from missreg._postfit.influence import row_influence
+from missreg._postfit.listed_nuisance import listed_nuisance
 from missreg._postfit.row_likelihood import row_log_likelihoods
 from missreg._postfit.subject_likelihood import unit_log_likelihoods
 from missreg._types import Array
@@ -28,10 +29,11 @@ def log_likelihoods(fit: Fit, llf: float) -> pd.Series:
 
 def influence(fit: Fit) -> pd.DataFrame:
     """How much each coefficient would fall if a unit were left out."""
-    design, subjects = fit.design, fit.design.spec.subjects
+    design, subjects, listed = fit.design, fit.design.spec.subjects, listed_nuisance(fit)
     if subjects is None:
         index = design.data.table.index
-        changes = row_influence(design, fit.posterior(), fit.optimum().louis)
+        jacobian = np.vstack([design.combinations, listed.jacobian])
+        changes = row_influence(design, fit.posterior(), fit.optimum().louis, jacobian)
     elif subjects.columns is None:
         raise MissregError(
             "With crossed random effects there are no independent units to leave out."
@@ -41,9 +43,12 @@ def influence(fit: Fit) -> pd.DataFrame:
         index, first_rows = _subject_index(fit, subjects.columns)
         bread, scores, unit = optimum.unit_scores()
         by_unit = (scores @ bread)[:, span] @ optimum.combinations[:, span].T
-        changes = design.estimability.widen(by_unit[unit[first_rows]])
+        changes = by_unit[unit[first_rows]]
+    changes = design.estimability.followed_by(len(listed.names)).widen(changes)
     return pd.DataFrame(
-        changes[:, design.spec.regression.reported], index, fit.model.coefficient_names
+        changes[:, design.spec.regression.reported],
+        index,
+        fit.model.coefficient_names + listed.names,
     )
 
 

@@ -19,6 +19,7 @@ from missreg._data.table import Table
 from missreg._errors import MissregError
 from missreg._fitting.fit import Fit, correlation_of
 from missreg._formula.expression import Expression
+from missreg._postfit.listed_nuisance import listed_nuisance
 from missreg._postfit.prediction import Moments, Predictor, covariate_expressions
 from missreg._spec.response_columns import OFFSET, OFFSET_PARTS, offset_columns
 from missreg._spec.subject_means import source_expression
@@ -73,9 +74,10 @@ def observed_response(fit: Fit) -> Array:
 
 
 def design_matrix(fit: Fit, frame: Any) -> Array:
-    """The columns of the reported coefficients, with NaN where a row lacks a covariate."""
+    """A column for each entry of `params`, with NaN where a row lacks a covariate."""
     matrix = fit.design.regression.coding.matrix(read_rows(fit, frame))
-    return matrix[:, fit.design.spec.regression.reported]
+    zeros = np.zeros((len(matrix), len(listed_nuisance(fit).names)))
+    return np.hstack([matrix[:, fit.design.spec.regression.reported], zeros])
 
 
 def read_rows(fit: Fit, frame: Any, extra: Sequence[Expression] = ()) -> Table:

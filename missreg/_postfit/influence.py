@@ -16,10 +16,15 @@ from missreg._types import Array
 
 
 @np.errstate(all="ignore")
-def row_influence(design: Design, posterior: RowPosterior, covariance: Array) -> Array:
-    """Of shape (rows, the formula's columns). `covariance` is I^-1."""
+def row_influence(
+    design: Design, posterior: RowPosterior, covariance: Array, jacobian: Array
+) -> Array:
+    """On the functions of the parameters that have this `jacobian`, of shape (rows, functions).
+
+    `covariance` is I^-1.
+    """
     table, regression, score = design.data.table, design.regression, posterior.score
-    span, by_score = regression.coefficients, design.combinations @ covariance
+    span, by_score = regression.coefficients, jacobian @ covariance
     complete = table.observed(n for v in design.spec.variables for n in v.expression.columns)
     changes = np.zeros((len(table), len(by_score)))
     for components in posterior.components(table):
@@ -33,4 +38,4 @@ def row_influence(design: Design, posterior: RowPosterior, covariance: Array) ->
         kept = np.maximum(1 - leverage * complete[components.rows], 1e-3)
         scores = components.average(score.given_components(components))
         changes[components.rows] = (by_score @ scores * components.row_weight / kept).T
-    return design.estimability.widen(changes)
+    return changes

@@ -13,6 +13,7 @@ from missreg._design.estimability import Estimability
 from missreg._errors import MissregError
 from missreg._fitting.fit import Fit
 from missreg._linalg import matrix_root
+from missreg._postfit.listed_nuisance import listed_nuisance
 from missreg._types import Array
 
 Objective = Callable[[Array], tuple[float, Array]]  # the log-likelihood and its gradient
@@ -28,11 +29,18 @@ def profile_distances(fit: Fit, deviances: Array) -> Array:
     reported, optimum = fit.optimum(), fit.optimum().likelihood
     kept, combinations = fit.design.spec.regression.reported, optimum.combinations
     start = optimum.problem, optimum.params, optimum.louis
+    deviances, for_nuisance = np.split(deviances, [len(combinations[kept])])
     if fit.estimability.is_separated:
         padded = np.pad(deviances, (kept.start, 0), constant_values=1.0)
-        return separated_profile_limits(*start, combinations, padded, fit.estimability)[kept]
-    limits = profile_limits(*start, combinations[kept], deviances)
-    return limits + (combinations[kept] @ (optimum.params - reported.params))[:, None]
+        limits = separated_profile_limits(*start, combinations, padded, fit.estimability)[kept]
+    else:
+        limits = profile_limits(*start, combinations[kept], deviances)
+        limits += (combinations[kept] @ (optimum.params - reported.params))[:, None]
+    if not len(for_nuisance):
+        return limits
+    listed = listed_nuisance(fit)
+    in_logs = profile_limits(*start, listed.log_jacobian, for_nuisance)
+    return np.vstack([limits, listed.values[:, None] * np.expm1(in_logs)])
 
 
 def profile_limits(

@@ -15,10 +15,15 @@ from missreg._model.censored_recipe import CensoredRecipe, Censoring
 from missreg._postfit.fitted_values import residual_variance
 from missreg._postfit.marginal_means import covariate_means
 from missreg._reporting.notes import summary_notes, variable_rows
+from missreg._reporting.nuisance import with_listed_nuisance
 from missreg._reporting.record import MixedRecord, Record
 
 
 def describe(fit: Fit, findings: Findings) -> Record:
+    return with_listed_nuisance(_of_coefficients(fit, findings), fit)
+
+
+def _of_coefficients(fit: Fit, findings: Findings) -> Record:
     model, design, optimum = fit.model, fit.design, fit.optimum()
     regression, solution = design.regression, optimum.solution
     response, k = regression.conditional, len(regression.columns)

@@ -119,7 +119,7 @@ class GLMResults(OutcomeResults):
         require_choice("at", at, ["overall"])
         require_choice("method", method, ["dydx"])
         effects, covariance = marginal_effects(self._fit, dummy)
-        keep = np.flatnonzero(self._names != "Intercept")
+        keep = np.flatnonzero(self._names[: len(effects)] != "Intercept")
         return Margins(
             self.model.endog_names, self._names[keep], effects[keep], covariance[np.ix_(keep, keep)]
         )

@@ -1,0 +1,56 @@
+"""Regression for overdispersed counts."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from missreg._api.base import RowRegression, shared_options
+from missreg._api.glm import GLMOptions
+from missreg._conditionals.negative_binomial import NegativeBinomial
+from missreg._conditionals.registry import Family
+from missreg._model.family_recipe import FamilyRecipe
+from missreg._model.reading import read_model
+from missreg._naming import own_methods
+from missreg._results.outcome import GLMResults
+from missreg._results.summary import Fact
+
+
+@own_methods
+class NegativeBinomialResults(GLMResults):
+    """A fitted negative binomial regression. `params` ends with ``alpha``."""
+
+    _kind = "negativebinomial"
+    _title = "Negative Binomial Regression with Missing Data"
+
+    def _fit_facts(self) -> list[Fact]:
+        return []
+
+
+class NegativeBinomialModel(
+    RowRegression[NegativeBinomialResults], results=NegativeBinomialResults
+):
+    """A negative binomial regression, as `missreg.negativebinomial` builds it."""
+
+
+def negativebinomial(
+    formula: str, data: Any, **options: Unpack[GLMOptions]
+) -> NegativeBinomialModel:
+    """Regression for a count with mean mu = exp(xb) and variance mu + alpha mu**2.
+
+    It keeps the incomplete rows, and estimates alpha. To hold alpha fixed, give `glm` statsmodels'
+    ``NegativeBinomial`` family.
+
+    Parameters
+    ----------
+    formula, data, **options
+        As for `glm`, without ``family``.
+
+    Returns
+    -------
+    NegativeBinomialModel
+        A model with a ``fit`` method.
+    """
+    columns = {"offset": options.pop("offset", None), "exposure": options.pop("exposure", None)}
+    recipe = FamilyRecipe(Family(NegativeBinomial.name, {"link": "log"}), lists_nuisance=True)
+    shared = shared_options("negativebinomial", options)
+    return NegativeBinomialModel(formula, read_model(formula, data, recipe, shared, **columns))

@@ -13,6 +13,7 @@ from missreg._api.multinomial import multinomial
 from missreg._api.mvnorm import mvnorm
 from missreg._api.negative_binomial import NegativeBinomialResults, negativebinomial
 from missreg._api.ordinal import OrdinalResults, ordinal
+from missreg._api.weighted import WLSResults, wls
 from missreg._describe.mcar import mcar_test
 from missreg._describe.patterns import patterns
 from missreg._errors import (
@@ -50,6 +51,7 @@ __all__ = [
     "PlainResults",
     "PooledResults",
     "RegressionResults",
+    "WLSResults",
     "__version__",
     "censored",
     "datasets",
@@ -72,6 +74,7 @@ __all__ = [
     "poisson",
     "pool",
     "probit",
+    "wls",
 ]
 
 _ecosystem.register()

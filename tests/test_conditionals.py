@@ -10,7 +10,7 @@ from missreg._conditionals.chain import ParameterMap
 from missreg._conditionals.registry import CONDITIONALS
 
 ROWS = 400
-# A censored response is given by its bounds, and tests/test_censored.py covers it.
+# The families that cannot draw their variable have tests of their own.
 FAMILIES = [
     pytest.param(kind, {"link": link} if link else {}, id=f"{name} {link}")
     for name, kind in CONDITIONALS.items()

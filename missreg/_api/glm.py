@@ -9,6 +9,7 @@ from missreg._api.base import RowRegression, SharedOptions, shared_options
 from missreg._conditionals.registry import Distribution, Family
 from missreg._conditionals.statsmodels_families import read_family
 from missreg._errors import warn
+from missreg._model.binomial_recipe import BinomialRecipe
 from missreg._model.family_recipe import LINEAR, FamilyRecipe
 from missreg._model.reading import Missing, ModelOptions, read_model
 from missreg._model.resolved import ResolvedModel
@@ -20,7 +21,7 @@ class GLM(RowRegression[GLMResults], results=GLMResults):
 
 
 class GLMOptions(SharedOptions, total=False):
-    """The options of `glm` beside its family."""
+    """The options of `glm` that the other constructors of GLMs take."""
 
     offset: Any
     exposure: Any
@@ -33,6 +34,7 @@ def glm(
     family: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    var_weights: Any = None,
     covariates: str | Sequence[str] = "auto",
     distributions: Mapping[str, Distribution] | None = None,
     auxiliary: str | Sequence[str] | None = None,
@@ -48,15 +50,19 @@ def glm(
     ----------
     formula : str
         A Binomial response is 0 or 1, or has two labels, of which the second is modelled.
-        statsmodels' ``glm`` models the first, so labels get a warning.
+        statsmodels' ``glm`` models the first, so labels get a warning. Counts are written
+        ``successes + failures ~ x``.
     data : data frame or dict
     family : statsmodels family, optional
-        Binomial with the logit, probit or complementary log-log link; Poisson, or
+        Binomial with the logit, probit, complementary log-log or log link; Poisson, or
         NegativeBinomial with its alpha, with the log link; Gamma with the inverse, log or identity
         link; or Gaussian, the default, with the identity or log link. One whose variance function
         or methods were changed is refused.
     offset, exposure : str or array_like, optional
         The offset, and the log of the exposure, are added to the linear predictor.
+    var_weights : str or array_like, optional
+        A row's variance is inversely proportional to this. For a Binomial proportion it is the
+        number of trials, and for a Poisson mean the number of counts.
     covariates, distributions, auxiliary, freq_weights, sampling_weights, na_values, subset, missing
         As for `missreg.ols`.
 
@@ -75,10 +81,15 @@ def glm(
         subset=subset,
         missing=missing,
     )
-    recipe = FamilyRecipe(LINEAR if family is None else read_family(family))
-    resolved = read_model(formula, data, recipe, options, offset=offset, exposure=exposure)
+    recipe = _recipe(LINEAR if family is None else read_family(family))
+    columns = {"offset": offset, "exposure": exposure, "var_weights": var_weights}
+    resolved = read_model(formula, data, recipe, options, **columns)
     _warn_of_statsmodels_event(resolved)
     return GLM(formula, resolved)
+
+
+def _recipe(family: Family) -> FamilyRecipe:
+    return BinomialRecipe(family) if family.name == "Binomial" else FamilyRecipe(family)
 
 
 def _warn_of_statsmodels_event(model: ResolvedModel) -> None:
@@ -105,7 +116,7 @@ def _shorthand(name: str, formula: str, data: Any, family: Family, options: GLMO
     """`glm` without its warning: statsmodels' own logit and probit take no labels to differ on."""
     columns = {"offset": options.pop("offset", None), "exposure": options.pop("exposure", None)}
     shared = shared_options(name, options)
-    return GLM(formula, read_model(formula, data, FamilyRecipe(family), shared, **columns))
+    return GLM(formula, read_model(formula, data, _recipe(family), shared, **columns))
 
 
 def logit(formula: str, data: Any, **options: Unpack[GLMOptions]) -> GLM:

@@ -70,6 +70,11 @@ class Response:
     values: Array  # (n,): numbers, or positions among the levels; NaN where missing
     columns: Mapping[str, Array] = field(default_factory=dict)  # by role, such as "offset"
 
+    @property
+    def weight(self) -> Array:
+        """(n,): the variance weights, to which the variance is inversely proportional."""
+        return self.columns.get("weight", np.broadcast_to(1.0, len(self.values)))
+
     def take(self, rows: Array | slice) -> Response:
         columns = {role: column[rows] for role, column in self.columns.items()}
         return Response(self.values[rows], columns)

@@ -19,11 +19,13 @@ from missreg._types import Array
 class Binomial(SingleIndex):
     name = "Binomial"
     support = Support.FINITE
-    links = ("logit", "probit", "cloglog")
+    links = ("logit", "probit", "cloglog", "log")
 
     @classmethod
     def check_support(cls, name: str, values: Array, levels: Sequence[Any] | None) -> None:
-        rule = "a Binomial response is 0 or 1, or has two labels"
+        rule = (
+            "a Binomial response is 0 or 1, or has two labels, unless var_weights gives its trials"
+        )
         require_values(name, values, np.isin(values, [0, 1]), rule)
         if levels is None or len(levels) > 2:
             found = "many" if levels is None else listing(levels)
@@ -36,26 +38,45 @@ class Binomial(SingleIndex):
         return Start(float(self.link(np.array(0.5))))
 
     def terms(self, eta: Array, response: Response, nuisance: Array) -> IndexTerms:
-        if self.link_name == "cloglog":
-            return _complementary_log_log(eta, response.values == 1)
-        # F is symmetric, so the probability of what was observed is F(z).
-        sign = 2 * response.values - 1
-        z = sign * eta
-        if self.link_name == "logit":
-            odds = np.exp(-np.abs(z))  # of the less likely level, so that it cannot overflow
-            other_level = np.where(z > 0, odds, 1.0) / (1 + odds)
-            log_probability = np.minimum(z, 0) - np.log1p(odds)
-            return IndexTerms(log_probability, sign * other_level, odds / (1 + odds) ** 2)
-        log_probability = special.log_ndtr(z)
-        mills_ratio = np.exp(-0.5 * z**2 - LOG_ROOT_TWO_PI - log_probability)
-        return IndexTerms(log_probability, sign * mills_ratio, mills_ratio * (mills_ratio + z))
+        return binary_terms(self.link_name, eta, response.values == 1)
 
     def open_side(self, response: Response) -> Array:
-        return np.nan_to_num(2 * response.values - 1)
+        side = np.nan_to_num(2 * response.values - 1)
+        return np.minimum(side, 0) if self.link_name == "log" else side
 
     def shoulder(self, response: Response, nuisance: Array) -> tuple[Array, float]:
         # A missing y has it too, since its predicted probability bends in the same place.
         return np.zeros(len(response.values)), 1.0
+
+
+def binary_terms(link: str, eta: Array, event: Array) -> IndexTerms:
+    """Of the probability of what was observed: an `event`, or none."""
+    if link == "log":
+        return _log_link(eta, event)
+    if link == "cloglog":
+        return _complementary_log_log(eta, event)
+    # F is symmetric, so the probability of what was observed is F(z).
+    sign = 2.0 * event - 1
+    z = sign * eta
+    if link == "logit":
+        odds = np.exp(-np.abs(z))  # of the less likely level, so that it cannot overflow
+        other_level = np.where(z > 0, odds, 1.0) / (1 + odds)
+        log_probability = np.minimum(z, 0) - np.log1p(odds)
+        return IndexTerms(log_probability, sign * other_level, odds / (1 + odds) ** 2)
+    log_probability = special.log_ndtr(z)
+    mills_ratio = np.exp(-0.5 * z**2 - LOG_ROOT_TWO_PI - log_probability)
+    return IndexTerms(log_probability, sign * mills_ratio, mills_ratio * (mills_ratio + z))
+
+
+def _log_link(eta: Array, event: Array) -> IndexTerms:
+    """The probability is exp(eta), so a positive eta is impossible."""
+    odds = 1 / np.expm1(-eta)
+    log_probability = np.where(event, eta, np.log(-np.expm1(eta)))
+    return IndexTerms(
+        np.where(eta < 0, log_probability, -np.inf),
+        np.where(event, 1.0, -odds),
+        np.where(event, 0.0, odds * (1 + odds)),
+    )
 
 
 def _complementary_log_log(eta: Array, event: Array) -> IndexTerms:

@@ -74,7 +74,7 @@ class Censored(SingleIndex):
         return NuisanceTerms(rows.scale_score[None], rows.cross[None] / sigma, information)
 
     def expected_terms(
-        self, eta: Array, nuisance: Array, weight: Array
+        self, eta: Array, response: Response, nuisance: Array, weight: Array
     ) -> tuple[Array, NuisanceTerms]:
         """Fisher's information in an exact row."""
         sigma = _sigma(nuisance)
@@ -113,7 +113,9 @@ class Censored(SingleIndex):
         bound = np.select([upper == np.inf, lower == -np.inf], [lower, upper], np.nan)
         return bound, _sigma(nuisance)
 
-    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+    def draw_at(
+        self, eta: Array, response: Response, nuisance: Array, rng: np.random.Generator
+    ) -> Array:
         """An uncensored t."""
         errors = rng.normal(size=len(eta)) if self._normal_errors else -rng.gumbel(size=len(eta))
         return eta + _sigma(nuisance) * errors

@@ -2,7 +2,8 @@
 
     log f = a (log(a r) - r) - log Gamma(a) - log y.
 
-The nuisance parameter is the log of the coefficient of variation, so that a = exp(-2 nu).
+The nuisance parameter is the log of the coefficient of variation, so that a = exp(-2 nu). A
+variance weight multiplies a.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ class Gamma(SingleIndex):
 
     def terms(self, eta: Array, response: Response, nuisance: Array) -> IndexTerms:
         mean, first, second = self.link.inverse(eta)
-        shape = np.exp(-2 * nuisance[0])
+        shape = _shape(response, nuisance)
         ratio = response.values / mean
         rate = first / mean  # the derivative of log mu
         log_density = shape * (np.log(shape * ratio) - ratio)
@@ -55,13 +56,19 @@ class Gamma(SingleIndex):
         self, eta: Array, response: Response, nuisance: Array, weight: Array
     ) -> NuisanceTerms:
         mean, first, _ = self.link.inverse(eta)
-        shape = np.exp(-2 * nuisance[0])
+        shape = _shape(response, nuisance)
         ratio = response.values / mean
         score = -2 * shape * (np.log(shape * ratio) - ratio + 1 - special.digamma(shape))
         cross = 2 * shape * (ratio - 1) * first / mean
         information = 2 * score - 4 * shape * (1 - shape * special.polygamma(1, shape))
         return NuisanceTerms(score[None], cross[None], np.array([[weight @ information]]))
 
-    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        shape = np.exp(-2 * nuisance[0])
+    def draw_at(
+        self, eta: Array, response: Response, nuisance: Array, rng: np.random.Generator
+    ) -> Array:
+        shape = _shape(response, nuisance)
         return rng.gamma(shape, size=len(eta)) * self.link.inverse(eta).mean / shape
+
+
+def _shape(response: Response, nuisance: Array) -> Array:
+    return np.exp(-2 * nuisance[0]) * response.columns.get("weight", 1.0)

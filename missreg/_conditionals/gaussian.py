@@ -1,8 +1,9 @@
-"""A GLM's normal response, with a log link or an offset. With z = (y - mu) / sigma,
+"""A GLM's normal response, with a log link, an offset or weights. With z = (y - mu) / sigma,
 
     log f = -z^2 / 2 - log sigma - log(2 pi) / 2.
 
-The nuisance parameter is log sigma. A plain linear regression is `Normal`, which is faster.
+A row of variance weight w has sigma = exp(nu) / sqrt(w), where nu is the nuisance parameter. A
+plain linear regression is `Normal`, which is faster.
 """
 
 from __future__ import annotations
@@ -33,10 +34,10 @@ class Gaussian(SingleIndex):
 
     def terms(self, eta: Array, response: Response, nuisance: Array) -> IndexTerms:
         mean, first, second = self.link.inverse(eta)
-        sigma = np.exp(nuisance[0])
+        sigma = _sigma(response, nuisance)
         z = (response.values - mean) / sigma
         return IndexTerms(
-            -0.5 * z**2 - nuisance[0] - LOG_ROOT_TWO_PI,
+            -0.5 * z**2 - np.log(sigma) - LOG_ROOT_TWO_PI,
             z * first / sigma,
             (first / sigma) ** 2 - z * second / sigma,
         )
@@ -45,7 +46,7 @@ class Gaussian(SingleIndex):
         self, eta: Array, response: Response, nuisance: Array, weight: Array
     ) -> NuisanceTerms:
         mean, first, _ = self.link.inverse(eta)
-        sigma = np.exp(nuisance[0])
+        sigma = _sigma(response, nuisance)
         z = (response.values - mean) / sigma
         cross = 2 * z * first / sigma
         return NuisanceTerms((z**2 - 1)[None], cross[None], np.array([[2 * weight @ z**2]]))
@@ -54,7 +55,15 @@ class Gaussian(SingleIndex):
         return np.where((response.values <= 0) & (self.link_name == "log"), -1.0, 0.0)
 
     def shoulder(self, response: Response, nuisance: Array) -> tuple[Array, float]:
-        return np.where(self.open_side(response) != 0, nuisance[0], np.nan), 1.0
+        return np.where(
+            self.open_side(response) != 0, np.log(_sigma(response, nuisance)), np.nan
+        ), 1.0
 
-    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        return rng.normal(self.link.inverse(eta).mean, np.exp(nuisance[0]))
+    def draw_at(
+        self, eta: Array, response: Response, nuisance: Array, rng: np.random.Generator
+    ) -> Array:
+        return rng.normal(self.link.inverse(eta).mean, _sigma(response, nuisance))
+
+
+def _sigma(response: Response, nuisance: Array) -> Array:
+    return np.exp(nuisance[0]) / np.sqrt(response.columns.get("weight", 1.0))

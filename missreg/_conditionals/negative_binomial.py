@@ -76,12 +76,13 @@ class NegativeBinomial(SingleIndex):
         return NuisanceTerms(score[None], cross[None], np.array([[-weight @ second]]))
 
     def expected_terms(
-        self, eta: Array, nuisance: Array, weight: Array
+        self, eta: Array, response: Response, nuisance: Array, weight: Array
     ) -> tuple[Array, NuisanceTerms]:
         """alpha is orthogonal to eta. The information in its log is interpolated in eta."""
         alpha, terms = self._alpha(nuisance), NuisanceTerms.zeros(len(nuisance), len(eta))
         if len(nuisance) and len(eta):
-            knots = np.linspace(*np.clip([eta.min(), eta.max()], -20, 20), 100)
+            lowest, highest = np.clip([eta.min(), eta.max()], -20, 20)
+            knots = np.linspace(lowest, highest, 100)
             variances = [self._score_variance(knot, nuisance) for knot in knots]
             terms.information[:] = weight @ np.interp(eta, knots, variances)
         return 1 / (np.exp(-eta) + alpha), terms
@@ -89,7 +90,9 @@ class NegativeBinomial(SingleIndex):
     def open_side(self, response: Response) -> Array:
         return np.where(response.values == 0, -1.0, 0.0)
 
-    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+    def draw_at(
+        self, eta: Array, response: Response, nuisance: Array, rng: np.random.Generator
+    ) -> Array:
         """A Poisson count whose mean has a gamma distribution."""
         alpha = self._alpha(nuisance)
         return rng.poisson(np.exp(eta) * rng.gamma(1 / alpha, alpha, len(eta))).astype(float)

@@ -1,4 +1,8 @@
-"""A count with mean mu = exp(eta): log f = y eta - mu - log y!."""
+"""A count with mean mu = exp(eta): log f = y eta - mu - log y!.
+
+With a variance weight w, y is the mean of w such counts. log f is then w times the above, which is
+statsmodels' convention and differs from the density of w y by a constant.
+"""
 
 from __future__ import annotations
 
@@ -28,10 +32,17 @@ class Poisson(SingleIndex):
 
     def terms(self, eta: Array, response: Response, nuisance: Array) -> IndexTerms:
         count, mean = response.values, np.exp(eta)
-        return IndexTerms(count * eta - mean - special.gammaln(count + 1), count - mean, mean)
+        terms = IndexTerms(count * eta - mean - special.gammaln(count + 1), count - mean, mean)
+        return (
+            IndexTerms(*response.weight * np.array(terms))
+            if "weight" in response.columns
+            else terms
+        )
 
     def open_side(self, response: Response) -> Array:
         return np.where(response.values == 0, -1.0, 0.0)
 
-    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(eta)).astype(float)
+    def draw_at(
+        self, eta: Array, response: Response, nuisance: Array, rng: np.random.Generator
+    ) -> Array:
+        return rng.poisson(response.weight * np.exp(eta)) / response.weight

@@ -16,12 +16,13 @@ from missreg._conditionals.negative_binomial import NegativeBinomial
 from missreg._conditionals.normal import Normal
 from missreg._conditionals.ordinal import Ordinal
 from missreg._conditionals.poisson import Poisson
+from missreg._conditionals.proportion import Proportion
 
 CONDITIONALS: dict[str, type[Conditional]] = {
     conditional.name: conditional
     for conditional in (
         *(Normal, Multinomial, Ordinal, NegativeBinomial),
-        *(Binomial, Poisson, Gamma, Gaussian, Censored),
+        *(Binomial, Proportion, Poisson, Gamma, Gaussian, Censored),
     )
 }
 

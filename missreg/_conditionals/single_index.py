@@ -12,6 +12,7 @@ one-dimensional integral. `missreg._estep.hermite` does it.
 from __future__ import annotations
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -113,8 +114,10 @@ class SingleIndex(Conditional):
         mean, first, _ = self.link.inverse(eta)
         return Mean(mean[None], first[None], np.zeros((1, len(nuisance), len(eta))))
 
-    def draw_at(self, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        """A value of y for each eta."""
+    def draw_at(
+        self, eta: Array, response: Response, nuisance: Array, rng: np.random.Generator
+    ) -> Array:
+        """A value of y for each eta. Of the `response`, only its other columns are read."""
         return draw_levels(self.level_probabilities(eta, nuisance).value, rng)
 
     def best_eta(self, response: Response) -> Array:
@@ -136,7 +139,7 @@ class SingleIndex(Conditional):
         return np.where(self.open_side(response) != 0, 0.0, np.nan), 1.0
 
     def expected_terms(
-        self, eta: Array, nuisance: Array, weight: Array
+        self, eta: Array, response: Response, nuisance: Array, weight: Array
     ) -> tuple[Array, NuisanceTerms]:
         """The information in eta, and the nuisance terms, averaged over a y that is yet unseen.
 
@@ -151,9 +154,9 @@ class SingleIndex(Conditional):
         information = np.zeros(len(eta))
         _, cross, nuisance_information = total = NuisanceTerms.zeros(len(nuisance), len(eta))
         for probability, values in outcomes:
-            terms = self.observed_terms(eta, Response(values), nuisance)
+            terms = self.observed_terms(eta, replace(response, values=values), nuisance)
             others = self.observed_nuisance_terms(
-                eta, Response(values), nuisance, weight * probability, terms
+                eta, replace(response, values=values), nuisance, weight * probability, terms
             )
             information += probability * terms.information
             cross += probability * others.cross
@@ -304,7 +307,7 @@ class SingleIndex(Conditional):
         self, params: Array, features: Array, response: Response, rng: np.random.Generator
     ) -> Array:
         eta = self.linear_predictor(params, features, response)
-        return self.draw_at(eta, self.nuisance(params), rng)
+        return self.draw_at(eta, response, self.nuisance(params), rng)
 
     def start(self, expected: Expectations, mean_offset: float) -> Array:
         """The coefficients that come nearest to a constant eta, with the initial nu."""

@@ -78,7 +78,7 @@ def unseen_information(density: JointDensity, blocks: Iterable[Block]) -> Array 
             unseen = np.isnan(nodes.response.values)
             weight = (posterior.weight[nodes.row] * nodes.posterior_weight)[unseen]
             by_eta, terms = nodes.conditional.expected_terms(
-                nodes.eta[unseen], nodes.nuisance, weight
+                nodes.eta[unseen], nodes.response.take(unseen), nodes.nuisance, weight
             )
             information, zeros = np.zeros((2, len(unseen)))
             padded = NuisanceTerms.zeros(len(nodes.nuisance), len(unseen))

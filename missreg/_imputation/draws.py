@@ -78,7 +78,7 @@ def _draw_response(
         if shift is not None:
             direction = -1 if shift.level == 0 else 1  # eta is the log-odds against level 0
             eta += direction * shift.delta * shift.rows[missing]
-        response[missing] = family.draw_at(eta, family.nuisance(response_params), rng)
+        response[missing] = family.draw_at(eta, observed, family.nuisance(response_params), rng)
     return response
 
 

@@ -22,6 +22,7 @@ from missreg._formula.random_terms import RandomTerm
 from missreg._formula.resolved import FixedContrast
 from missreg._io.estimates import SavedEstimates
 from missreg._io.plain_data import Tagged
+from missreg._model.binomial_recipe import BinomialRecipe
 from missreg._model.censored_recipe import CensoredRecipe
 from missreg._model.family_recipe import FamilyRecipe
 from missreg._model.recipe import Recipe
@@ -47,6 +48,7 @@ TYPES: dict[str, type] = {
     "repeated measures": RepeatedMeasuresSpec,
     "linear recipe": Recipe,
     "family recipe": FamilyRecipe,
+    "binomial recipe": BinomialRecipe,
     "censored recipe": CensoredRecipe,
     "random-effects recipe": RandomEffectsRecipe,
     "repeated-measures recipe": RepeatedMeasuresRecipe,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 
 from missreg._conditionals.base import Support
+from missreg._conditionals.proportion import Proportion
 from missreg._conditionals.registry import Family
+from missreg._data.checks import require_values
+from missreg._data.column import Column
 from missreg._data.table import Table
+from missreg._data.text import to_numbers
 from missreg._errors import MissregError, listing
 from missreg._formula.evaluation import ModelData
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._model.recipe import Recipe, Summarised
 from missreg._spec.model import ConditionalSpec, ModelSpec, Role
-from missreg._spec.response_columns import OFFSET, OFFSET_PARTS, offset_columns
+from missreg._spec.response_columns import OFFSET, OFFSET_PARTS, WEIGHT, offset_columns
 from missreg._spec.rules import infer_model
 from missreg._spec.statement import Statement
 from missreg._spec.subjects import SubjectSpec
@@ -29,45 +33,54 @@ LINEAR = Family("Gaussian", {"link": "identity"})
 
 @dataclass(frozen=True)
 class FamilyRecipe(Recipe):
-    """Its `columns` may be an "offset" and an "exposure"."""
+    """Its `columns` may be an "offset", an "exposure" and "var_weights"."""
 
     family: Family
+    common_weight: float | None = None  # a variance weight that all the rows share
 
     def summarise(self, data: ModelData, statement: Statement) -> Summarised:
+        if "var_weights" in self.columns and self.family.name == "NegativeBinomial":
+            raise MissregError("A negative binomial takes no var_weights. Use exposure= instead.")
         if "exposure" in self.columns and self.family.options.get("link") != "log":
             raise MissregError("An exposure needs the log link. Use offset= instead.")
-        if self.columns:
-            data.rows = data.tables.map(partial(_with_offset, self.columns))
+        family = self.response_family(statement)
+        if self.columns or self.common_weight is not None:
+            data.rows = data.tables.map(self._with_columns)
         data = data.including([*statement.factors, *self._offset_factors(statement)])
         response = statement.formula.response
-        support = self.family.kind.support
+        support = family.kind.support
         if not support.has_levels:
             continuous_variable(response, data.summaries, "response")
         if support.has_levels or (support == Support.COUNT and statement.auxiliary):
             data = data.including([replace(response, wrapped=True)])  # so as to list its values
         summary = data.summaries[response.expression.code]
         levels = None if summary.values is None else summary.levels
-        data.tables.total(partial(_check_support, self.family, response, levels))
+        data.tables.total(partial(_check_support, family, response, levels))
         return Summarised(data)
 
     def resolve(
         self, statement: Statement, summaries: Summaries, subjects: SubjectSpec | None
     ) -> ModelSpec:
-        if self.family == LINEAR and not self.columns:
+        formula, family = statement.formula, self.response_family(statement)
+        columns = {"offset": OFFSET} if self._offsets else {}
+        if self._has_weights(statement):
+            columns["weight"] = WEIGHT
+        if family == LINEAR and not columns:
             return super().resolve(statement, summaries, subjects)
-        formula = statement.formula
-        if self.family.kind.support.has_levels:
+        if family.kind.support.has_levels:
             expression = formula.response.expression
             levels = modelled_levels(expression, summaries)
             variable = Variable(expression, levels, summaries[expression.code].gaps)
         else:
             variable = continuous_variable(formula.response, summaries, "response")
-        columns = {"offset": OFFSET} if self.columns else {}
         response = ConditionalSpec(
-            [variable], formula.terms, Role.RESPONSE, self.family, columns=columns
+            [variable], formula.terms, Role.RESPONSE, family, columns=columns
         )
         given = [(factor,) for factor in self._offset_factors(statement)]
         return infer_model(statement, summaries, response, given)
+
+    def response_family(self, statement: Statement) -> Family:
+        return self.family
 
     def notes(self, spec: ModelSpec) -> list[str]:
         response, notes = spec.regression.variable, []
@@ -79,7 +92,9 @@ class FamilyRecipe(Recipe):
             notes.append(
                 f"The model is for the chance that {response.name} is {event!r}, not {other!r}."
             )
-        named = {role: name for role, name in self.columns.items() if name != f"{role}="}
+        if "weight" in spec.regression.columns and self.family.name != "Binomial":
+            notes.append("A row's variance is inversely proportional to its weight.")
+        named = {role: name for role, name in self._offsets.items() if name != f"{role}="}
         return notes + [f"The {role} is {name.rstrip('=')}." for role, name in named.items()]
 
     def nuisance_saved_by(self, smaller: Recipe) -> int:
@@ -87,26 +102,41 @@ class FamilyRecipe(Recipe):
             raise MissregError("The fits have different families or links, so neither is nested.")
         return 0
 
+    @property
+    def _offsets(self) -> dict[str, str]:
+        return {role: name for role, name in self.columns.items() if role in OFFSET_PARTS}
+
+    def _has_weights(self, statement: Statement) -> bool:
+        return "var_weights" in self.columns or self.common_weight is not None
+
+    def _with_columns(self, table: Table) -> Table:
+        """With the offset and the variance weight."""
+        for role, name in self.columns.items():
+            if table.columns[name].missing.any():
+                raise MissregError(
+                    f"The {role} {name.rstrip('=')!r} has gaps, and has no distribution. Fill "
+                    "them, or pass missing='drop'."
+                )
+        if parts := {role: (name, table.columns[name]) for role, name in self._offsets.items()}:
+            table = table.with_columns(offset_columns(parts))
+        if name := self.columns.get("var_weights", ""):
+            weight = to_numbers(table.columns[name], name).values
+        elif self.common_weight is not None:
+            weight = np.full(len(table), self.common_weight)
+        else:
+            return table
+        require_values(name or "weights", weight, weight > 0, "a variance weight is positive")
+        return table.with_columns({WEIGHT: Column(weight)})
+
     def _offset_factors(self, statement: Statement) -> list[Factor]:
         """The offset and the log exposure, unless the formula has them as terms too."""
         taken = {factor.name for factor in statement.formula.predictors}
         factors = []
-        for role, column in self.columns.items():
+        for role, column in self._offsets.items():
             name = column.rstrip("=") if role == "offset" else f"np.log({column.rstrip('=')})"
             if name not in taken:
                 factors.append(Factor(name, Expression.of_column(OFFSET_PARTS[role])))
         return factors
-
-
-def _with_offset(names: Mapping[str, str], table: Table) -> Table:
-    for role, name in names.items():
-        if table.columns[name].missing.any():
-            raise MissregError(
-                f"The {role} {name.rstrip('=')!r} has gaps, and has no distribution. Fill them, or "
-                "pass missing='drop'."
-            )
-    parts = {role: (name, table.columns[name]) for role, name in names.items()}
-    return table.with_columns(offset_columns(parts))
 
 
 def _check_support(
@@ -115,7 +145,14 @@ def _check_support(
     column, label = response.expression.evaluate(table), response.expression.label
     if column.values.ndim > 1:
         raise MissregError(
-            f"The response {label} must be one column. Give each trial a row, or use freq_weights."
+            f"The response {label} must be one column. Write counts as 'hits + misses ~ x'."
         )
     is_numeric = column.labels is None and not response.wrapped
-    family.kind.check_support(label, column.values if is_numeric else np.empty(0), levels)
+    values = column.values if is_numeric else np.empty(0)
+    if WEIGHT in table.columns and family.name in ("Poisson", Proportion.name):
+        # The response is a mean of so many counts or trials.
+        totals = values * table.columns[WEIGHT].values
+        is_whole = np.abs(totals - np.rint(totals)) < 1e-6 * np.maximum(totals, 1)
+        require_values(f"{label} * var_weights", totals, is_whole, "that must be a count")
+        values = np.rint(totals) if family.name == "Poisson" else values
+    family.kind.check_support(label, values, levels)

@@ -22,7 +22,7 @@ from missreg._linalg import independent_columns
 from missreg._model.resolved import ResolvedModel
 from missreg._optimize.loop import Settings
 from missreg._optimize.progress import Progress
-from missreg._spec.response_columns import LOWER, OFFSET, UPPER
+from missreg._spec.response_columns import LOWER, OFFSET, UPPER, WEIGHT
 from missreg._spec.statement import columns_of
 
 
@@ -129,7 +129,7 @@ def _require_comparable(larger: ResolvedModel, smaller: ResolvedModel) -> None:
             f"{theirs.text!r} is not nested in {ours.text!r}: it uses {listing(extra)}. Call "
             "compare_lr_test on the larger model."
         )
-    if not larger.data.same_rows_as(smaller.data, [*names, LOWER, UPPER, OFFSET]):
+    if not larger.data.same_rows_as(smaller.data, [*names, LOWER, UPPER, OFFSET, WEIGHT]):
         raise MissregError(
             "The fits are of different rows, weights or offsets, so their likelihoods cannot "
             "be compared. Give both the same data and options, and avoid missing='drop'."

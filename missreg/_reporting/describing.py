@@ -12,6 +12,7 @@ from missreg._fitting.fit import Fit
 from missreg._fitting.freedom import Satterthwaite, SmallSample
 from missreg._fitting.row_optimum import RowOptimum
 from missreg._model.censored_recipe import CensoredRecipe, Censoring
+from missreg._postfit.explained_variance import rsquared
 from missreg._postfit.fitted_values import residual_variance
 from missreg._postfit.marginal_means import covariate_means
 from missreg._reporting.notes import summary_notes, variable_rows
@@ -33,7 +34,6 @@ def _of_coefficients(fit: Fit, findings: Findings) -> Record:
     else:
         cross_product, mc_error = model.prepare().pilot().cross_product, np.zeros(k)
     has_constant = regression.has_constant(cross_product)
-    is_linear = isinstance(optimum, RowOptimum) and isinstance(response, Normal)
     is_censored = isinstance(model.recipe, CensoredRecipe)
 
     # A family may absorb the intercept, which is the first column.
@@ -68,7 +68,7 @@ def _of_coefficients(fit: Fit, findings: Findings) -> Record:
         link=response.link_name if isinstance(response, SingleIndex) else "identity",
         variables=variable_rows(design, model.statement.term_factors),
         notes=summary_notes(fit, findings, counts.df_resid * (1 - fmi.max())),
-        rsquared=_rsquared(fit, has_constant) if is_linear else None,
+        rsquared=rsquared(fit, has_constant),
         censoring=tuple(Censoring.of(model.data)) if is_censored else None,
         mixed=None if fit.variances is None else _mixed_record(fit, findings),
     )
@@ -87,17 +87,6 @@ def _parameter_count(fit: Fit) -> int:
         return optimum.parameters - (optimum.system.k if optimum.likelihood.reml else 0)
     has_scale = fit.design.regression.conditional.equations[0].labels[-1] == LOG_SD
     return fit.design.size - int(has_scale and not fit.model.recipe.counts_scale)
-
-
-def _rsquared(fit: Fit, has_constant: bool) -> float:
-    """One minus the residual variance over the response's variance under the model."""
-    expected, normal = fit.optimum().solution.point.expected, fit.design.regression.conditional
-    assert isinstance(normal, Normal)
-    moments = expected.cross_product / expected.nobs
-    response = normal.matrix[:, -1].copy()  # as weights on the features
-    if has_constant:  # centre it
-        response[0] = -moments[0, 1:] @ response[1:]
-    return 1 - residual_variance(fit) / float(response @ moments @ response)
 
 
 def _mixed_record(fit: Fit, findings: Findings) -> MixedRecord:

@@ -12,6 +12,7 @@ from missreg._data.text import to_numbers
 
 LOWER, UPPER = "(lower)", "(upper)"  # the bounds of a censored response
 OFFSET = "(offset)"  # what is added to the linear predictor
+WEIGHT = "(weight)"  # to which the response's variance is inversely proportional
 # The parts of the offset, by role. They predict the incomplete covariates too.
 OFFSET_PARTS = {"offset": "(given offset)", "exposure": "(log exposure)"}
 

@@ -41,7 +41,8 @@ def infer_model(
     auxiliaries = [auxiliary_variable(f, statement, summaries) for f in statement.auxiliary]
     variable = response.variable
     check_distinct(variable, auxiliaries, statement.covariate_factors)
-    if auxiliaries and variable.gaps and response.family.kind.support == Support.COUNT:
+    is_count = response.family.kind.support == Support.COUNT and "weight" not in response.columns
+    if auxiliaries and variable.gaps and is_count:
         variable = summed_count(variable, summaries)
         response = replace(response, variables=[variable])
     if auxiliaries and variable.gaps and not (response.is_normal or variable.discrete):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from missreg._conditionals.registry import DISTRIBUTIONS, Family
 from missreg._formula.expression import Expression
@@ -24,6 +24,7 @@ class Statement:
     correlation: CorrelationSpec | None = None
     # The response as it was written, if the formula's is a column that is made from it.
     written_response: Factor | None = None
+    written_failures: Factor | None = None  # beside successes, in Binomial counts
     # What the data showed of its expressions in several columns. Only the rules read this.
     composites: Composites = field(default=Composites(), metadata={"saved": False})
 
@@ -41,7 +42,8 @@ class Statement:
     def written_factors(self) -> list[Factor]:
         """The same, with the response as the user wrote it."""
         response, *others = self.term_factors
-        return list(dict.fromkeys([self.written_response or response, *others]))
+        failures = [] if self.written_failures is None else [self.written_failures]
+        return list(dict.fromkeys([self.written_response or response, *failures, *others]))
 
     @property
     def keys(self) -> list[str]:
@@ -56,8 +58,8 @@ class Statement:
 
     def formula_alone(self) -> Statement:
         """Without what was said of the covariates and the auxiliaries."""
-        return Statement(
-            self.formula, correlation=self.correlation, written_response=self.written_response
+        return replace(
+            self, mode="auto", stated=(), auxiliary=(), distributions={}, composites=Composites()
         )
 
     def family_of(self, expression: Expression) -> Family | None:

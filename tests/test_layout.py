@@ -23,6 +23,7 @@ LAYERS = [
     "_covariance",
     "_model",
     "_fitting",
+    "_robust",
     "_postfit",
     "_imputation",
     "_classic",

@@ -1,0 +1,1 @@
+"""The robust estimator, and the check that compares maximum likelihood with it."""

@@ -1,0 +1,136 @@
+"""The robust estimating equations, by augmented inverse-probability weighting.
+
+Let S be a row's complete-data score, m_r its expectation under the working law given what the
+pattern r leaves observed, and p_r the probability of that pattern. A row contributes
+
+    m_r                                                 if it is incomplete, with pattern r;
+    S + trust * odds * sum_r q_r (S - m_r)              if it is complete,
+
+where odds = (1 - p_complete) / p_complete, and q_r = p_r / (1 - p_complete). The sum over r is the
+*correction*: each complete row shows how far the working law would have been from its true score,
+and stands for `odds` incomplete rows like it. With a `trust` of 1, the equations have mean zero if
+either working model is right.
+
+The expectations are averages over weighted completions of the rows. So the equations are those of
+a weighted fit to complete rows, and any family's scores serve.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from missreg._conditionals.base import Conditional, Response
+from missreg._data.table import Table
+from missreg._design.augmentation import AugmentedRows
+from missreg._robust.columns import WorkingColumns
+from missreg._robust.missingness import MissingnessModel
+from missreg._robust.working_law import Member
+from missreg._types import Array
+
+CHUNK = 2**18  # numbers in the completions that are made at once
+
+
+@dataclass(frozen=True)
+class Completions:
+    """Weighted rows with nothing missing."""
+
+    features: Array  # (features, n)
+    response: Response
+    row: Array  # (n,): positions in the table, ascending
+    weight: Array  # (n,): not counting the weight of that row
+    corrects: bool  # whether they belong to the correction
+    half: int | None  # which of two independent sets of draws; None if nothing was drawn
+
+    def scores(self, family: Conditional, params: Array, weight: Array) -> tuple[Array, Array]:
+        """Each one's score, (size, n), and the information in their sum with this `weight`."""
+        arguments = (params, self.features, self.response)
+        fitted = family.evaluate(*arguments).fitted
+        information = family.derivatives(*arguments, fitted, weight).information
+        return family.row_scores(*arguments, fitted), information
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """How many incomplete rows each complete row stands for."""
+
+    model: MissingnessModel
+    cap: float
+    factor: float  # makes them add up to the incomplete rows
+
+    def odds(self, matrix: Array) -> Array:
+        probability = self.model.complete_probability(matrix).clip(min=1e-12)
+        return self.factor * np.minimum(1 / probability - 1, self.cap)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """It holds no rows. Without `reweighting` there is no correction."""
+
+    columns: WorkingColumns
+    members: Sequence[Member]
+    reweighting: Reweighting | None
+    typical_weight: float  # a row of this weight gets the nominal number of draws
+    seed: int
+
+    def completions(self, table: Table, pairs: float) -> Iterator[Completions]:
+        """With about so many antithetic `pairs` of draws for each incomplete row."""
+        rows = self.columns.augmenter.unfilled(table)
+        matrix = self.columns.encode(rows)
+        incomplete, used = np.isnan(matrix).any(axis=1), rows.weight > 0
+        rng = np.random.default_rng([self.seed, zlib.crc32(incomplete.tobytes())])
+        complete = np.flatnonzero(used & ~incomplete)
+        odds = np.zeros(len(complete))
+        if len(complete):
+            own = rows.take(complete)
+            seen = self.columns.augmenter.features(own), self.columns.response_of(own)
+            yield Completions(*seen, complete, np.ones(len(complete)), False, None)
+            if self.reweighting is not None:
+                odds = self.reweighting.odds(matrix[complete])
+                yield Completions(*seen, complete, odds, True, None)
+        lacking = np.flatnonzero(used & incomplete)
+        yield from self._drawn(rows, matrix, lacking, np.ones(len(lacking)), pairs, False, rng)
+        blanked = odds > 1e-9
+        yield from self._drawn(rows, matrix, complete[blanked], -odds[blanked], pairs, True, rng)
+
+    def _drawn(
+        self,
+        rows: AugmentedRows,
+        matrix: Array,
+        chosen: Array,
+        mass: Array,
+        pairs: float,
+        corrects: bool,
+        rng: np.random.Generator,
+    ) -> Iterator[Completions]:
+        """Completions of the `chosen` rows, whose weights add up to each one's `mass`."""
+        if not len(chosen):
+            return
+        sets = 2 * len(self.members)
+        importance = np.abs(mass) * rows.weight[chosen] / self.typical_weight
+        counts = np.ceil(pairs * importance / sets).astype(int)
+        width = max(matrix.shape[1], self.columns.design.features.width)
+        chunk_of = np.cumsum(counts) * 2 * width // CHUNK
+        for chunk in np.split(np.arange(len(chosen)), np.flatnonzero(np.diff(chunk_of)) + 1):
+            count, own = counts[chunk], matrix[chosen[chunk]]
+            row = np.repeat(np.arange(len(chunk)), count)
+            place = np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
+            origin = np.repeat(chosen[chunk][row], 2)
+            weight = np.repeat((mass[chunk] / (2 * count * sets))[row], 2)
+            repeated = rows.take(origin)
+            for number in range(sets):
+                uniforms = (place + rng.random(len(chunk))[row]) / count[row]
+                if corrects:
+                    assert self.reweighting is not None
+                    hidden, uniforms = self.reweighting.model.blank(own, row, uniforms, rng)
+                else:
+                    hidden = np.isnan(own)[row]
+                completed = self.members[number // 2].draw(own, row, hidden, uniforms, rng)
+                filled, response = self.columns.decode(
+                    repeated, completed.reshape(len(origin), -1), np.repeat(hidden, 2, axis=0)
+                )
+                features = self.columns.augmenter.features(filled)
+                yield Completions(features, response, origin, weight, corrects, number % 2)

@@ -1,0 +1,292 @@
+"""Fit the working models, and solve the robust equations for the response's parameters.
+
+A pilot solves them with a few draws on a sample of the rows. Passes over all the rows then take
+Newton steps with as many draws as the Monte Carlo error asks for, and keep none of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from missreg._conditionals.base import Conditional
+from missreg._data.parts import Parts
+from missreg._data.table import Table
+from missreg._design.design import Design, Regression
+from missreg._errors import MissregError
+from missreg._fitting.covariance import Clusters
+from missreg._linalg import information_floor, newton_step
+from missreg._robust.columns import WorkingColumns
+from missreg._robust.equations import Completions, Equations, Reweighting
+from missreg._robust.missingness import MissingnessModel, WeightedMatrix
+from missreg._robust.sampling import sample_rows
+from missreg._robust.sandwich import RowPass, RowSums
+from missreg._robust.working_law import fit_working_law
+from missreg._types import Array
+
+SAMPLE_ROWS = 20_000  # for the working law and the pilot
+PILOT_PAIRS, MOST_PAIRS = 4, 2_000
+MC_TARGET = 0.05  # in standard errors
+# The trust in the correction rises from 0 to 1 between these effective numbers of complete rows
+# for each parameter. A model counts as having at least ten parameters.
+FEW_ROWS, ENOUGH_ROWS = 2.0, 8.0
+LEAST_INFORMATION = 0.3  # the correction must leave this much of it, in every direction
+MOST_PASSES = 8
+
+
+@dataclass(frozen=True)
+class RobustSolution:
+    """The response's parameters, on the internal scale."""
+
+    params: Array
+    covariance: Array
+    row_covariance: Array  # the same, were the rows independent and their weights counts
+    complete_covariance: Array  # what that would be with nothing missing
+    mc_covariance: Array
+    converged: bool
+    passes: int
+    effective_rows: float  # the complete rows' effective number, given their weights
+    leaning: float  # the fraction of the correction that is left out
+    clusters: int  # how many inform the fit; zero if there are none
+
+    def std_err(self, regression: Regression) -> Array:
+        """Of the coefficients, on the user's scale."""
+        return np.sqrt(_variances(regression, self.covariance))
+
+
+@dataclass(frozen=True)
+class _WorkingModels:
+    equations: Equations
+    sample: Table
+    effective_rows: float
+    trust: float  # in the correction, from 0 to 1
+    covered: float  # the fraction of the incomplete rows that complete ones stand for
+
+
+def solve_robust(
+    design: Design,
+    start: Array,
+    tables: Parts[Table],
+    *,
+    replicated: bool = True,
+    clusters: Clusters | None = None,
+    seed: int = 0,
+    mc_target: float = MC_TARGET,
+) -> RobustSolution:
+    """`start` has the response's parameters. Weights count rows if `replicated`."""
+    regression, family = design.regression, design.regression.conditional
+    working = _working_models(design, tables, replicated, seed)
+    equations, sample = working.equations, working.sample
+    pilot = list(equations.completions(sample, PILOT_PAIRS))
+    params, trust = _solve_pilot(family, pilot, sample.weights(), start, working.trust)
+    if not trust:
+        equations = replace(equations, reweighting=None)
+    leaning = 1 - trust * working.covered
+
+    floor = information_floor(design.coverage.weights[1])
+    pairs, converged, passes = 2.0 * PILOT_PAIRS, False, 0
+    while passes < MOST_PASSES:
+        passes += 1
+        evaluate = RowPass(equations, params, trust, pairs, replicated)
+        if clusters is None:
+            sums = tables.total(evaluate)
+        else:
+            sums = tables.total(replace(evaluate, clusters=clusters.count), clusters.codes)
+        if sums is None or not sums.is_finite:
+            raise _unsolved()
+        inverse = np.linalg.pinv(sums.information.sum(axis=0), hermitian=True)
+        bread = inverse @ sums.leaning(leaning)
+        meat = sums.meat if clusters is None else sums.meat.T @ sums.meat
+        covariance = bread @ meat @ bread.T
+        step, mc_covariance = _shrunken_step(sums, len(regression.columns), floor)
+        params = params + step
+
+        variances = _variances(regression, covariance).clip(min=1e-300)
+        mc_error = np.sqrt(np.max(_variances(regression, mc_covariance) / variances))
+        # A step within the sampling error leaves an error of the second order.
+        converged = bool(np.all(step**2 <= np.diag(covariance) + 1e-20))
+        if mc_error > mc_target and pairs < MOST_PAIRS:
+            pairs = min(1.2 * pairs * (mc_error / mc_target) ** 2, MOST_PAIRS)
+        elif converged:
+            break
+    assert sums is not None
+    informed = 0 if clusters is None else int(sums.meat.any(axis=1).sum())
+    complete_covariance = inverse @ sums.complete_variance @ inverse
+    return RobustSolution(
+        params,
+        covariance,
+        bread @ sums.row_meat @ bread.T,
+        complete_covariance,
+        mc_covariance,
+        converged,
+        passes,
+        working.effective_rows,
+        leaning,
+        informed,
+    )
+
+
+def _shrunken_step(sums: RowSums, k: int, floor: float) -> tuple[Array, Array]:
+    """A Newton step with the correction shrunk towards zero, and its Monte Carlo covariance.
+
+    The correction to the k coefficients' scores has a chi-squared statistic T, which is about k if
+    the working law is right. It is multiplied by T / (T + k / 2). That takes away much of its noise
+    where it is not needed, and nothing in the limit where it is.
+    """
+    uncorrected = newton_step(sums.information[0], sums.score[0], floor)
+    correction = sums.score[1] - sums.information[1] @ uncorrected
+    whitened = np.zeros(len(correction))
+    precision = np.linalg.pinv(sums.correction_variance[:k, :k], 1e-10, hermitian=True)
+    whitened[:k] = precision @ correction[:k]
+    statistic, half = correction @ whitened, k / 2
+    factor = statistic / (statistic + half)
+    information = sums.information[0] + factor * sums.information[1]
+    step = newton_step(information, sums.score[0] + factor * sums.score[1], floor)
+
+    by_factor = 2 * half / (statistic + half) ** 2 * np.outer(correction, whitened)
+    slope = factor * np.eye(len(step)) + by_factor  # of the shrunken correction in the plain one
+    variance = sums.monte_carlo[0] + slope @ sums.monte_carlo[1] @ slope.T
+    inverse = np.linalg.pinv(information, hermitian=True)
+    return step, inverse @ variance @ inverse
+
+
+def _variances(regression: Regression, covariance: Array) -> Array:
+    k = len(regression.columns)
+    return np.diag(regression.to_user @ covariance[:k, :k] @ regression.to_user.T)
+
+
+def _working_models(
+    design: Design, tables: Parts[Table], replicated: bool, seed: int
+) -> _WorkingModels:
+    sample = sample_rows(tables, tables.total(len), SAMPLE_ROWS)
+    columns = WorkingColumns(design.without_rows(), sample)
+    pieces = tables.map(partial(_encode, columns)).keep()
+    rows, complete_weight, incomplete_weight = pieces.total(_counts)
+    typical_weight = (complete_weight + incomplete_weight) / rows
+    scale = 1.0 if replicated else 1 / typical_weight  # from weights to numbers of rows
+    complete_rows, incomplete_rows = scale * complete_weight, scale * incomplete_weight
+    all_rows, size = complete_rows + incomplete_rows, design.regression.conditional.size
+    if not incomplete_rows:
+        equations = Equations(columns, [], None, typical_weight, seed)
+        return _WorkingModels(equations, sample, complete_rows, 1.0, 1.0)
+    encoded = _encode(columns, sample)
+    members = fit_working_law(encoded.matrix, scale * encoded.weight, columns.blocks)
+    equations = Equations(columns, members, None, typical_weight, seed)
+    if not _trust(complete_rows, all_rows, size):
+        return _WorkingModels(equations, sample, complete_rows, 0.0, 0.0)
+
+    model = MissingnessModel(encoded, columns.blocks)
+    model.fit(pieces, scale)
+    # Truncating weights at their mean times the root of their number adds no bias in the limit.
+    cap = max(incomplete_rows / np.sqrt(complete_rows), 3.0)
+    reweighting = Reweighting(model, cap, 1.0)
+    odds, squares = pieces.total(partial(_weight_sums, reweighting, scale, replicated))
+    effective_rows = (complete_rows + odds) ** 2 / squares
+    # What the complete rows fail to stand for, beyond chance, lies where there are none of them.
+    covered = min(odds / incomplete_rows / 0.8, 1.0)
+    reweighting = replace(reweighting, factor=covered * incomplete_rows / odds)
+    equations = replace(equations, reweighting=reweighting)
+    trust = _trust(effective_rows, all_rows, size)
+    return _WorkingModels(equations, sample, effective_rows, trust, covered)
+
+
+def _encode(columns: WorkingColumns, table: Table) -> WeightedMatrix:
+    rows = columns.augmenter.unfilled(table)
+    return WeightedMatrix(columns.encode(rows), rows.weight)
+
+
+def _counts(piece: WeightedMatrix) -> Array:
+    """The rows that have any weight, and the weights of the complete and of the incomplete."""
+    incomplete, weight = np.isnan(piece.matrix).any(axis=1), piece.weight
+    return np.array([np.count_nonzero(weight), weight[~incomplete].sum(), weight[incomplete].sum()])
+
+
+def _weight_sums(
+    reweighting: Reweighting, scale: float, replicated: bool, piece: WeightedMatrix
+) -> Array:
+    """Over the complete rows, the sums of the odds and of the squared inverse probabilities."""
+    complete = ~np.isnan(piece.matrix).any(axis=1)
+    odds, weight = reweighting.odds(piece.matrix[complete]), scale * piece.weight[complete]
+    return np.array([weight @ odds, weight ** (1 if replicated else 2) @ (1 + odds) ** 2])
+
+
+def _trust(effective_rows: float, rows: float, size: int) -> float:
+    """In a small table, complete rows that are a good part of it need no large weights."""
+    per_parameter = effective_rows / size
+    by_number = np.interp(effective_rows / max(size, 10), (FEW_ROWS, ENOUGH_ROWS), (0, 1))
+    by_fraction = np.interp(effective_rows / rows, (0.2, 0.5), (0, 1))
+    return float(max(by_number, by_fraction if per_parameter > FEW_ROWS else 0.0))
+
+
+@np.errstate(all="ignore")
+def _solve_pilot(
+    family: Conditional, completions: list[Completions], weight: Array, start: Array, trust: float
+) -> tuple[Array, float]:
+    """The solution for fixed completions, and the trust, which is lowered if it must be.
+
+    The correction has negative weights. If a few large ones were to cancel most of the
+    information in some direction, the estimate could go anywhere along it.
+    """
+    plain = [each for each in completions if not each.corrects]
+    correction = [each for each in completions if each.corrects]
+    params = _newton(family, [(each, each.weight * weight[each.row]) for each in plain], start)
+    if params is None:
+        raise _unsolved()
+    if not correction:
+        return params, trust
+    k = len(family.predictors)
+    information, change = (
+        _derivatives(family, [(each, each.weight * weight[each.row]) for each in part], params)[1]
+        for part in (plain, correction)
+    )
+    floor = information_floor(weight.sum()) * np.eye(k)
+    loss = -linalg.eigvalsh(change[:k, :k], information[:k, :k] + floor)[0]
+    if trust * loss > 1 - LEAST_INFORMATION:
+        trust = (1 - LEAST_INFORMATION) / loss
+    while trust > 0.05:
+        weighted = [
+            (each, each.weight * weight[each.row] * (trust if each.corrects else 1.0))
+            for each in completions
+        ]
+        if (corrected := _newton(family, weighted, params)) is not None:
+            return corrected, trust
+        trust /= 2
+    return params, 0.0
+
+
+def _derivatives(
+    family: Conditional, weighted: list[tuple[Completions, Array]], params: Array
+) -> tuple[Array, Array]:
+    score, information = np.zeros(len(params)), np.zeros((len(params),) * 2)
+    for each, weight in weighted:
+        fitted = family.evaluate(params, each.features, each.response).fitted
+        found = family.derivatives(params, each.features, each.response, fitted, weight)
+        score, information = score + found.score, information + found.information
+    return score, information
+
+
+def _newton(
+    family: Conditional, weighted: list[tuple[Completions, Array]], params: Array
+) -> Array | None:
+    """A root at which the information is positive, or None."""
+    total = sum(weight.sum() for _, weight in weighted)
+    floor = information_floor(total)
+    for _ in range(50):
+        score, information = _derivatives(family, weighted, params)
+        if not np.isfinite(information).all():
+            return None
+        step = newton_step(information, score, floor, longest=0.5)
+        params = params + step
+        if step @ score < 1e-10 * total:
+            return params if np.linalg.eigvalsh(information)[0] > -floor else None
+    return None
+
+
+def _unsolved() -> MissregError:
+    return MissregError(
+        "The robust equations have no finite solution. Look for outliers and for rare levels, or "
+        "use a link that allows every value of the linear predictor, such as the log."
+    )

@@ -70,7 +70,7 @@ def test_draws_follow_the_exact_posterior(kind):
     data.loc[:1499] = [np.nan, 1.0]
     results = (
         missreg.ols("y ~ x + I(x ** 2)", data) if kind == "square" else missreg.logit("y ~ x", data)
-    ).fit()
+    ).fit(check=False)
     grid, b = np.linspace(-6, 6, 4001), results.params.to_numpy()
     density = stats.norm.pdf(grid, *results.covariate_params.estimate)
     eta = np.polyval(b[::-1], grid)

@@ -88,6 +88,8 @@ class RowRegression(Model[Results]):
     def fit(
         self,
         *,
+        estimator: Literal["ml", "robust"] = "ml",
+        check: bool = True,
         cov_type: Literal["louis", "HC0", "cluster", "bootstrap", "sem"] | None = None,
         cov_kwds: CovarianceOptions | None = None,
         small_sample: bool = False,
@@ -99,12 +101,19 @@ class RowRegression(Model[Results]):
         method: Literal["auto", "em", "mcem"] = "auto",
         seed: int = 0,
     ) -> Results:
-        """Maximise the likelihood of everything that was observed.
+        """Estimate the coefficients from everything that was observed.
 
         Parameters
         ----------
+        estimator : {"ml", "robust"}
+            Maximum likelihood is the more precise if the model is right. "robust" estimates what
+            the formula would give with nothing missing, even if the variance or the shape of the
+            response or of a covariate is wrong.
+        check : bool
+            Warn if a failed assumption moves an ML coefficient by over a standard error.
         cov_type : {"louis", "HC0", "cluster", "bootstrap", "sem"}, optional
-            The default is "louis", or "HC0" with sampling weights.
+            The default is "louis", or "HC0" with sampling weights. The robust estimator takes only
+            "HC0", its default, and "cluster".
         cov_kwds : dict, optional
             ``groups`` and ``use_correction`` for "cluster"; ``nrep``, ``seed`` and ``groups`` for
             "bootstrap".
@@ -124,7 +133,7 @@ class RowRegression(Model[Results]):
             "auto" samples only the rows that are too large to enumerate or integrate. "em" refuses
             such rows, and "mcem" samples every row that has a missing value.
         seed : int
-            For Monte Carlo EM.
+            For Monte Carlo EM, and for the robust estimator's draws.
 
         Returns
         -------
@@ -140,6 +149,8 @@ class RowRegression(Model[Results]):
             progress=progress,
             method=method,
             seed=seed,
+            estimator=estimator,
+            check=check,
         )
         return self._fit(options)
 

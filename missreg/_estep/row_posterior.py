@@ -75,8 +75,12 @@ class RowPosterior:
         values: Values,
         rng: np.random.Generator,
         shift: LevelShift | None = None,
+        on_nodes: bool = False,
     ) -> Values:
-        """`values`, with one draw of what the augmenter's variables lack."""
+        """`values`, with one draw of what the augmenter's variables lack.
+
+        Draws that are left `on_nodes` of the quadrature are quicker, and have the right moments.
+        """
         incomplete, continuous = self.augmenter.incomplete, self.augmenter.continuous
         drawn = values | {variable.code: values[variable.code].copy() for variable in incomplete}
         lacking = np.zeros(len(table), dtype=bool)
@@ -93,7 +97,8 @@ class RowPosterior:
         ):
             chosen = self._choose_augmented_rows(rows, rng, shift)
             filled = self._draw_continuous(chosen, rng)
-            if continuous and (route != Route.EXACT or self.score.chain.integrated is not None):
+            has_nodes = route != Route.EXACT or self.score.chain.integrated is not None
+            if continuous and has_nodes and not on_nodes:
                 unfilled = chosen.with_values(
                     {v.code: values[v.code][chosen.row] for v in continuous}
                 )

@@ -25,9 +25,11 @@ from missreg._fitting.subject_optimum import SubjectOptimum, fit_system
 from missreg._model.resolved import ResolvedModel
 from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
+from missreg._types import Array
 
-# "pseudo" under sampling weights; "doubted" when the standard errors do not rest on it.
-Likelihood = Literal["full", "pseudo", "doubted"]
+# "pseudo" under sampling weights; "doubted" when the standard errors do not rest on it; "none" for
+# the robust estimator.
+Likelihood = Literal["full", "pseudo", "doubted", "none"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,19 @@ class FitOptions:
     method: str | None = None
     seed: int = 0
     reml: bool | None = None
+    estimator: Literal["ml", "robust"] = "ml"  # `missreg._robust.fitting` acts on these two
+    check: bool = True
+
+
+@dataclass(frozen=True)
+class RobustFindings:
+    """What a robust fit reports in place of the likelihood's optimum."""
+
+    fmi: Array
+    mc_error: Array
+    converged: bool
+    steps: int
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,8 @@ class Findings:
     on_optimum: list[str]  # notes
     on_errors: list[str]
     on_variances: list[str]
+    on_model: list[str] = field(default_factory=list)
+    robust: RobustFindings | None = None
 
 
 @dataclass(frozen=True)

@@ -38,13 +38,25 @@ class Fit:
     variances: Variances | None = None
 
     _optimum: Optimum | None = field(default=None, repr=False)
+    # Of a robust fit: the maximum of the likelihood, whose response's parameters it replaced.
+    ml_params: Array | None = None
+
+    @property
+    def is_robust(self) -> bool:
+        return self.ml_params is not None
+
+    @property
+    def weights_are_counts(self) -> bool:
+        """Whether any weights count repeats of their rows."""
+        return self.model.weighting != "sampling_weights"
 
     def optimum(self) -> Optimum:
         """The likelihood at its maximum. A loaded fit computes that again, at the first call."""
         if self._optimum is None:
             rows = self.model.prepare()
             if self.variances is None:
-                self._optimum = RowOptimum.at(rows, self.params, self.accuracy, self.estimability)
+                params = self.params if self.ml_params is None else self.ml_params
+                self._optimum = RowOptimum.at(rows, params, self.accuracy, self.estimability)
             else:
                 system = System(rows, correlation_of(self.model).kernel)
                 self._optimum = refit_system(system, self.reml)

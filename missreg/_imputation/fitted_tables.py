@@ -63,20 +63,24 @@ def frame_column(fit: Fit, name: str, table: Table) -> pd.Series:
     return values.where(values.notna(), values.groupby(subject).transform("first"))
 
 
+def is_categorical(fit: Fit, name: str) -> bool:
+    """Whether a covariate's column is modelled as a categorical, or would be."""
+    drivers = fit.design.sources.drivers
+    if name in drivers:
+        return drivers[name].categorical
+    return fit.design.data.column_summary(name).looks_categorical
+
+
 def naive_tables(fit: Fit) -> dict[str, Table]:
     """The complete rows; and all with a response, with covariates at their mean or mode."""
     table, formula = rows_to_impute(fit), fit.model.statement.formula
     answered = table.observed(formula.response.expression.columns)
-    names, drivers, filled = columns_of(formula.predictors), fit.design.sources.drivers, {}
+    names, filled = columns_of(formula.predictors), {}
     for name in names:
         column = table.columns[name]
         observed = column.values[~column.missing]
-        if name in drivers:
-            is_categorical = drivers[name].categorical
-        else:
-            is_categorical = fit.design.data.column_summary(name).looks_categorical
         values, counts = np.unique(observed, return_counts=True)
-        typical = values[counts.argmax()] if is_categorical else observed.mean()
+        typical = values[counts.argmax()] if is_categorical(fit, name) else observed.mean()
         filled[name] = replace(column, values=np.where(column.missing, typical, column.values))
     return {
         "listwise deletion": table.where(answered & table.observed(names)),

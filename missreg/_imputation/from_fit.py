@@ -31,6 +31,7 @@ from missreg._imputation.prior import (
 from missreg._imputation.protocol import ImputationModel, Shift
 from missreg._imputation.rows import RowModel, covariate_normals, without_empty_cells
 from missreg._imputation.subjects import SubjectModel
+from missreg._imputation.working_law import WorkingLawModel
 from missreg._model.resolved import ResolvedModel
 from missreg._spec.variables import Variable
 
@@ -62,6 +63,8 @@ class Imputations:
 
     def model(self, table: Table) -> ImputationModel:
         fit, subjects = self.fit, self.fit.design.spec.subjects
+        if fit.is_robust:
+            return WorkingLawModel(fit, table)
         if subjects is None or fit.variances is None:
             return RowModel(fit.model.prepare(), table, self._posterior, fit.accuracy, fit.clusters)
         optimum = fit.subject_optimum()
@@ -93,7 +96,10 @@ def conditional_means(fit: Fit) -> pd.DataFrame:
     _require_independent_rows(fit, "impute_mean", "Use impute.")
     table, columns = rows_to_impute(fit), {}
     values = fit.design.augmenter.values(table)
-    moments = conditional_moments(fit.design, table, fit.params, values)
+    if fit.is_robust:
+        moments = WorkingLawModel(fit, table).conditional_moments(values)
+    else:
+        moments = conditional_moments(fit.design, table, fit.params, values)
     for variable in imputed_variables(fit.design):
         observed = values[variable.code]
         missing = is_missing(observed)
@@ -118,7 +124,11 @@ def overimputed(fit: Fit, column: str) -> pd.DataFrame:
         )
     values = fit.design.augmenter.values(table)
     blanked = values | {variable.code: np.full(len(table), np.nan)}
-    mean, sd = conditional_moments(fit.design, table, fit.params, blanked)[variable.code]
+    if fit.is_robust:
+        moments = WorkingLawModel(fit, table).conditional_moments(blanked)
+    else:
+        moments = conditional_moments(fit.design, table, fit.params, blanked)
+    mean, sd = moments[variable.code]
     frame = pd.DataFrame({"observed": values[variable.code], "mean": mean, "sd": sd}, table.index)
     return frame.dropna().rename_axis(columns=variable.name)
 

@@ -30,6 +30,7 @@ class SavedEstimates:
     inflation: float
     checksums: dict[str, Array]
     clusters: Array | None = None  # each row's
+    ml_values: Array | None = None  # of a robust fit
 
     @classmethod
     def of(cls, fit: Fit, rows: bool) -> SavedEstimates:
@@ -45,6 +46,7 @@ class SavedEstimates:
             fit.inflation,
             _checksums(fit.model) if rows else {},
             clusters.codes.items[0] if clusters and has_clusters else None,
+            None if fit.ml_params is None else to_user.to_user(fit.ml_params),
         )
 
     def fit(self, model: ResolvedModel, record: Record) -> Fit:
@@ -60,6 +62,7 @@ class SavedEstimates:
                 "it calls has probably changed: restore it, or refit."
             )
         root, codes = design.parameter_map.shrink(self.root), self.clusters
+        ml_values = self.ml_values
         return Fit(
             model,
             design,
@@ -72,6 +75,7 @@ class SavedEstimates:
             None if codes is None else Clusters(Parts([codes]), int(codes.max()) + 1),
             reml=record.mixed is not None and record.mixed.reml,
             variances=None if record.mixed is None else record.mixed.variances,
+            ml_params=None if ml_values is None else design.parameter_map.from_user(ml_values),
         )
 
 

@@ -123,6 +123,19 @@ def maximize(
             optimiser.advance(settings.accelerate)
 
 
+def iterate(problem: EMProblem[Any], start: Array, settings: Settings) -> Solution:
+    """Stop at the first step that is shorter than `tol`, without verifying the optimum.
+
+    It is for a problem with too many parameters to have their information computed.
+    """
+    optimiser = _Optimiser(problem, start)
+    for _ in range(settings.maxiter):
+        if optimiser.length < settings.tol or optimiser.stuck:
+            break
+        optimiser.advance(settings.accelerate)
+    return optimiser.solution(None, optimiser.length, optimiser.length < settings.tol)
+
+
 class _Optimiser(Generic[Expected]):
     """The present point, and three ways to leave it: by EM's, Anderson's or Newton's step.
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from missreg._conditionals.base import LOG_SD
@@ -40,8 +42,9 @@ def _of_coefficients(fit: Fit, findings: Findings) -> Record:
     kept = design.spec.regression.reported
     spans = regression.coding.terms.items()
     terms = {name: (a - kept.start, b - kept.start) for name, (a, b) in spans if a >= kept.start}
-    fmi, freedom = optimum.fmi(), findings.freedom
-    return Record(
+    freedom, robust = findings.freedom, findings.robust
+    fmi = optimum.fmi() if robust is None else robust.fmi
+    record = Record(
         names=model.coefficient_names,
         terms=terms,
         effects=regression.coding.effects,
@@ -71,6 +74,17 @@ def _of_coefficients(fit: Fit, findings: Findings) -> Record:
         rsquared=rsquared(fit, has_constant),
         censoring=tuple(Censoring.of(model.data)) if is_censored else None,
         mixed=None if fit.variances is None else _mixed_record(fit, findings),
+    )
+    if robust is None:
+        return record
+    return replace(
+        record,
+        mc_error=robust.mc_error[kept],
+        llf=np.nan,
+        method="robust",
+        converged=record.converged and robust.converged,
+        rate=np.nan,
+        steps=robust.steps,
     )
 
 

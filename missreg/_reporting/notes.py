@@ -19,6 +19,7 @@ from missreg._formula.parsing import Factor
 from missreg._imputation.fit_checks import shape_warnings
 from missreg._optimize.loop import Solution
 from missreg._reporting.record import VariableRow
+from missreg._robust.fitting import ASSUMPTION
 from missreg._spec.model import Role
 from missreg._spec.statement import columns_of
 
@@ -35,15 +36,17 @@ _WEIGHTS = {
 def summary_notes(fit: Fit, findings: Findings, effective_df: float) -> list[str]:
     """Warnings come first. `effective_df` is what the missing values leave of `df_resid`."""
     design, optimum = fit.design, fit.optimum()
-    notes = _on_estimability(fit)
-    if optimum.solution.converged:
+    notes = findings.on_model + _on_estimability(fit)
+    if optimum.solution.converged and design.spec.subjects is not None:
         notes = shape_warnings(fit) + notes
+    if findings.robust is not None:
+        notes += findings.robust.notes
     notes += findings.on_optimum + fit.model.recipe.notes(design.spec)
     if design.spec.subjects is None:
         notes += _on_row_inference(fit, findings, effective_df)
     else:
         notes += _on_subject_inference(fit, findings)
-    if design.spec.covariates or design.spec.auxiliaries:
+    if (design.spec.covariates or design.spec.auxiliaries) and not fit.is_robust:
         notes.append(
             "Compare the likelihood, AIC and BIC only with fits that model the same variables."
         )
@@ -93,7 +96,7 @@ def _on_estimability(fit: Fit) -> list[str]:
 
 
 def _on_row_inference(fit: Fit, findings: Findings, effective_df: float) -> list[str]:
-    notes = [*findings.on_errors, AT_RANDOM]
+    notes = [*findings.on_errors, ASSUMPTION if fit.is_robust else AT_RANDOM]
     notes.append("FMI is the fraction of a coefficient's information that the gaps take.")
     if fit.model.weighting is not None:
         notes.append(_WEIGHTS[fit.model.weighting])

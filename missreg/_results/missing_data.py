@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from missreg._data.table import Table
-from missreg._errors import MissregError, silenced, warn
+from missreg._errors import MissregError, listing, require_choice, silenced, warn
 from missreg._fitting.driver import FitOptions
 from missreg._fitting.fit import Fit
 from missreg._formula.coding import parse_hypothesis
-from missreg._imputation import fit_checks
+from missreg._imputation import fit_checks, single
 from missreg._imputation.fitted_tables import naive_tables, rows_to_impute, to_frame
 from missreg._imputation.from_fit import (
     Imputations,
@@ -27,6 +27,7 @@ from missreg._imputation.from_fit import (
 from missreg._model.resolved import ResolvedModel
 from missreg._postfit import by_unit
 from missreg._results.estimates import Estimates, quantile
+from missreg._results.model_check import ModelCheck, compare_estimators
 from missreg._results.pooling import pool
 from missreg._types import Array
 
@@ -110,6 +111,26 @@ class MissingDataMethods(Estimates):
         """Results of the same kind, for another model."""
         raise NotImplementedError
 
+    def _refuse_if_robust(self, what: str) -> None:
+        raise NotImplementedError
+
+    def _by_estimator(self, estimator: Literal["ml", "robust"]) -> Self:
+        """This model's results by either estimator, with the same clusters."""
+        fit = self._fit
+        if fit.is_robust == (estimator == "robust"):
+            return self
+        if fit.design.spec.subjects is not None:
+            raise MissregError(
+                "The robust estimator, which this needs, is not available for mixedlm and mmrm. "
+                "Use check_covariates."
+            )
+        options = FitOptions(estimator=estimator, check=False, small_sample=self.use_t)
+        if fit.clusters is not None:
+            options = replace(options, cov_type="cluster", cov_kwds={"groups": fit.clusters})
+        results = self._refit(fit.model, options)
+        results._require_converged("A comparison of the estimators")
+        return results
+
     @cached_property
     def _imputations(self) -> Imputations:
         return Imputations(self._fit)
@@ -165,13 +186,24 @@ class MissingDataMethods(Estimates):
         self._require_converged("Imputation")
         return conditional_means(self._fit)
 
-    def compare_methods(self, *, m: int = 20, seed: Seed = 0) -> pd.DataFrame:
-        """These estimates beside those of listwise deletion, single filling and imputation.
+    def compare_methods(
+        self,
+        *,
+        methods: Sequence[Literal["robust", "knn", "forest", "pca"]] = (),
+        m: int = 20,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """ML's estimates beside those of listwise deletion, single filling and imputation.
 
         Parameters
         ----------
+        methods : list of {"robust", "knn", "forest", "pca"}
+            More to add: the robust estimator, which a robust fit always shows, and single
+            imputation by nearest neighbours, a random forest or iterative PCA. The first two
+            imputers need scikit-learn. All three have standard errors that are too small.
         m, seed
-            For the multiple imputation, which takes the model's raw draws.
+            For the multiple imputation, which takes the model's raw draws. The seed also serves the
+            forest.
 
         Returns
         -------
@@ -179,24 +211,49 @@ class MissingDataMethods(Estimates):
             A row for each coefficient, and ``estimate`` and ``std_err`` under each method.
         """
         self._require_converged("A comparison")
-        ways = {name: [table] for name, table in naive_tables(self._fit).items()}
-        found = {"maximum likelihood": pd.DataFrame({"estimate": self.params, "std_err": self.bse})}
-        for name, tables in (
-            ways
-            | {
-                "multiple imputation": self._imputations.completions(
-                    m, "asymptotic", seed, pmm=False
-                )
-            }
-        ).items():
+        asked = [methods] if isinstance(methods, str) else list(methods)
+        for method in asked:
+            require_choice("methods", method, ["robust", *single.IMPUTERS])
+            single.require_installed(method)
+        ways: dict[str, Callable[[], Estimates]] = {
+            "maximum likelihood": partial(self._by_estimator, "ml")
+        }
+        if "robust" in asked or self._fit.is_robust:
+            ways["robust"] = partial(self._by_estimator, "robust")
+        for name, table in naive_tables(self._fit).items():
+            ways[name] = partial(self._analyse, table)
+        imputers = dict(single.IMPUTERS[method] for method in asked if method != "robust")
+        for name, fill in imputers.items():
+            ways[name] = partial(self._singly_imputed, fill, seed)
+        completions = self._imputations.completions(m, "asymptotic", seed, pmm=False)
+        ways["multiple imputation"] = lambda: pool([self._analyse(table) for table in completions])
+
+        found = {}
+        for name, way in ways.items():
             try:
-                fits = [self._analyse(table) for table in tables]
-                fit = fits[0] if name in ways else pool(fits)
+                fit = way()
                 found[name] = pd.DataFrame({"estimate": fit.params, "std_err": fit.bse})
             except MissregError as error:
-                warn(f"{name.capitalize()} cannot be done here, so its column is NaN. {error}")
-                found[name] = found["maximum likelihood"] * np.nan
+                heading = name[0].upper() + name[1:]
+                warn(f"{heading} cannot be done here, so its column is NaN. {error}")
+                found[name] = pd.DataFrame(np.nan, self._names, ["estimate", "std_err"])
+        if imputers:
+            warn(
+                f"The standard errors under {listing(imputers)} are too small, since a single "
+                "imputation treats its guesses as data. Do not use them for tests or intervals."
+            )
         return pd.concat(found, axis=1)
+
+    def check_model(self) -> ModelCheck:
+        """Compare the ML and robust estimates, and test the assumptions that ML relies on.
+
+        Returns
+        -------
+        ModelCheck
+            With the `table` of estimates, the tests of the `assumptions`, and a `verdict`.
+        """
+        self._require_converged("A check of the model")
+        return compare_estimators(self._by_estimator("ml")._fit, self._by_estimator("robust")._fit)
 
     def check_covariates(self) -> pd.DataFrame:
         """Check each covariate's model, and warn of a poor one that has a tenth or more missing.
@@ -217,6 +274,7 @@ class MissingDataMethods(Estimates):
         -------
         Influence
         """
+        self._refuse_if_robust("Influence")
         self._require_converged("Influence")
         return Influence(*self._influence_measures(by_unit.influence(self._fit)))
 
@@ -291,6 +349,12 @@ class MissingDataMethods(Estimates):
             find_variable(self._fit, column).name,
             alpha,
         )
+
+    def _singly_imputed(self, fill: single.Filler, seed: Seed) -> Self:
+        if self._fit.design.spec.subjects is not None:
+            raise MissregError("It takes the rows to be independent.")
+        whole_seed = int(np.random.default_rng(seed).integers(2**32))
+        return self._analyse(single.singly_imputed(self._fit, fill, whole_seed))
 
     def _analyse(self, table: Table) -> Self:
         with silenced():  # the fit has given its warnings already

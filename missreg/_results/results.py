@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from missreg._errors import ConvergenceWarning, MissregError, listing, require_choice, warn
-from missreg._fitting.driver import FitOptions, fit_model
+from missreg._fitting.driver import FitOptions
 from missreg._fitting.fit import Fit
 from missreg._fitting.freedom import SmallSample
 from missreg._io.saved_fit import describe_fit
@@ -32,12 +32,14 @@ from missreg._results.summary import (
     gaps_table,
 )
 from missreg._results.tables import Report, TextTable, number
+from missreg._robust.fitting import estimate
 from missreg._types import Array
 
 _METHODS = {
     "em": "ML by EM",
     "quadrature": "ML by EM with quadrature",
     "mcem": "ML by Monte Carlo EM",
+    "robust": "Robust (augmented IPW)",
 }
 _FRAMES = {
     "history": parameter_tables.history,
@@ -101,7 +103,7 @@ class RegressionResults(MissingDataMethods, Keepable):
         cls, model: RegressionModel, resolved: ResolvedModel, options: FitOptions
     ) -> Self:
         """Fit a model. Every fresh result is built here."""
-        fit, findings = fit_model(resolved, options)
+        fit, findings = estimate(resolved, options)
         return cls(model, describe(fit, findings), lambda: fit)
 
     @cached_property
@@ -116,11 +118,12 @@ class RegressionResults(MissingDataMethods, Keepable):
     @property
     def llf_obs(self) -> pd.Series:
         """Each fitted row's share of `llf`, weight included; in a mixed model, each subject's."""
+        self._refuse_if_robust("llf_obs")
         return by_unit.log_likelihoods(self._fit, self.llf)
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, over all the conditionals. NaN under sampling weights."""
+        """Akaike's criterion, over all the conditionals. NaN if there is no true likelihood."""
         return self._criterion(2.0)
 
     @property
@@ -135,12 +138,12 @@ class RegressionResults(MissingDataMethods, Keepable):
 
     @property
     def method(self) -> str:
-        """The algorithm that ran, such as "em", "quadrature" or "mcem"."""
+        """The algorithm that ran, such as "em", "quadrature", "mcem" or "robust"."""
         return self._record.method
 
     @property
     def mc_error(self) -> pd.Series:
-        """Each coefficient's Monte Carlo error; zero unless `method` is "mcem"."""
+        """Each coefficient's Monte Carlo error; zero unless `method` is "mcem" or "robust"."""
         return self._series(self._record.mc_error)
 
     @property
@@ -151,6 +154,7 @@ class RegressionResults(MissingDataMethods, Keepable):
     @property
     def history(self) -> pd.DataFrame:
         """The log-likelihood and the parameters, at the start and after each step."""
+        self._refuse_if_robust("history")
         return self._frame("history").copy()
 
     def conf_int(
@@ -248,7 +252,9 @@ class RegressionResults(MissingDataMethods, Keepable):
             ("Complete rows", f"{self.nobs_complete:,.0f}"),
         ]
         right += self._fit_facts()
-        if record.likelihood == "pseudo":
+        if record.likelihood == "none":
+            right.append(("Likelihood", "none"))
+        elif record.likelihood == "pseudo":
             right.append(("Log-pseudolikelihood", f"{self.llf:.3f}"))
         else:
             right.append(("Log-Likelihood", f"{self.llf:.3f}"))
@@ -308,7 +314,15 @@ class RegressionResults(MissingDataMethods, Keepable):
             return np.nan
         return -2 * self.llf + penalty * self._record.parameters
 
+    def _refuse_if_robust(self, what: str) -> None:
+        if self._record.likelihood == "none":
+            raise MissregError(
+                f"{what} needs a likelihood, and the robust estimator has none. Use Wald tests and "
+                "intervals, or fit without estimator='robust'."
+            )
+
     def _require_likelihood(self, what: str) -> None:
+        self._refuse_if_robust(what)
         self._require_converged(what)
         if self._record.likelihood == "pseudo":
             raise MissregError(f"{what} is not valid with sampling weights. Use Wald inference.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,7 @@ def comparison(
     terms, methods = _chosen(terms, list(table.index)), list(table.columns.unique(0))
     axes = panels(len(terms), ax, 1.5)
     for own, term in zip(axes, terms, strict=True):
-        for place, (method, colour) in enumerate(zip(methods, SERIES, strict=True)):
+        for place, (method, colour) in enumerate(zip(methods, cycle(SERIES))):
             estimate, error = table.loc[term, method]
             own.errorbar(estimate, -place, xerr=1.96 * error, fmt="o", color=colour)
         own.axvline(table.loc[term].iloc[0], color=GREY, linewidth=0.5)

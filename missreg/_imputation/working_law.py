@@ -1,0 +1,180 @@
+"""The `ImputationModel` of a robust fit: its working law of all the columns.
+
+The fit's own conditionals would bring back the bias that the robust estimator removed. The
+parameters here are weights of the rows: each imputation refits the law to a Bayesian bootstrap's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from missreg._data.table import Table
+from missreg._design.sources import Values, is_missing
+from missreg._errors import MissregError
+from missreg._fitting.fit import Fit
+from missreg._imputation.draws import imputed_variables
+from missreg._imputation.protocol import Shift
+from missreg._imputation.rows import model_columns
+from missreg._robust.columns import WorkingColumns
+from missreg._robust.sampling import sample_positions
+from missreg._robust.solving import SAMPLE_ROWS
+from missreg._robust.working_law import Member, fit_working_law
+from missreg._spec.variables import Variable
+from missreg._types import Array
+
+MOMENT_PAIRS = 4  # of draws from each mixture, for the moments by which donors are matched
+
+
+class WorkingLawModel:
+    """`ImputationModel` describes the methods."""
+
+    def __init__(self, fit: Fit, table: Table) -> None:
+        self.design, self.table = fit.design, table
+        fitted = fit.design.data.table
+        chosen = sample_positions(fitted, len(fitted), SAMPLE_ROWS)
+        sample = fitted.take(chosen)
+        self._columns = WorkingColumns(fit.design, sample)
+        self._matrix = self._columns.encode(fit.design.augmenter.unfilled(sample))
+        self._units = np.arange(len(sample))
+        if fit.clusters is not None:
+            self._units = fit.clusters.codes.items[0][chosen]
+        self.estimate = sample.weights() / (
+            1 if fit.weights_are_counts else sample.weights().mean()
+        )
+        self._members = fit_working_law(self._matrix, self.estimate, self._columns.blocks)
+        self._latest = self.estimate, self._members
+
+    @property
+    def stages(self) -> Sequence[Sequence[Variable]]:
+        return [imputed_variables(self.design)]
+
+    def observed(self) -> Values:
+        return self.design.augmenter.values(self.table)
+
+    def predictors(self) -> list[str]:
+        return [name for name in model_columns(self.design) if name in self.table.columns]
+
+    def units(self, column: str) -> Array:
+        return np.arange(len(self.table))
+
+    def sweeps(self, variable: Variable) -> list[Array]:
+        return [np.ones(len(self.table), dtype=bool)]
+
+    def parameters(self, method: str, rng: np.random.Generator) -> Iterator[Array]:
+        if method == "gibbs":
+            raise MissregError(
+                "method='gibbs' needs a likelihood, and the robust estimator has none. Leave "
+                "method= out."
+            )
+        while True:
+            yield self.estimate * rng.exponential(size=self._units.max() + 1)[self._units]
+
+    def draw(
+        self,
+        stage: int,
+        values: Values,
+        params: Array,
+        rng: np.random.Generator,
+        shift: Shift | None,
+    ) -> Values:
+        drawn = self._one_draw(self.table, values, params, rng)
+        if shift is not None:
+            variable = self.design.sources.variables[shift.code]
+            response = self.design.spec.regression
+            if variable.categorical or (variable == response.variable and not response.is_normal):
+                raise MissregError(
+                    f"A robust fit can shift only a continuous variable, and has no log-odds or "
+                    f"linear predictor to shift for {variable.name!r}. Use the default fit."
+                )
+            drawn[shift.code] += shift.delta * (np.isnan(values[shift.code]) & shift.rows)
+        return drawn
+
+    def predictive(
+        self,
+        variable: Variable,
+        values: Values,
+        params: Array,
+        rows: Array,
+        rng: np.random.Generator,
+        pairs: int = MOMENT_PAIRS,
+    ) -> Array:
+        table, blanked = self.table.take(rows), _blanked(variable, values, rows)
+        members = self._law(params)
+        sums = np.zeros((variable.level_count if variable.categorical else 2, len(rows)))
+        centre = None  # keeps the digits of the variance
+        for member in members:
+            start = rng.random(len(rows))
+            for number in range(pairs):
+                for each in self._pair(member, table, blanked, (number + start) / pairs, rng):
+                    drawn = each[variable.code]
+                    if variable.categorical:
+                        sums += drawn == np.arange(len(sums))[:, None]
+                    else:
+                        centre = drawn if centre is None else centre
+                        sums += [drawn - centre, (drawn - centre) ** 2]
+        means = sums / (2 * pairs * len(members))
+        if variable.categorical:
+            return means
+        return np.array([centre + means[0], np.sqrt((means[1] - means[0] ** 2).clip(min=0))])
+
+    def replicates(
+        self, variable: Variable, values: Values, rows: Array, rng: np.random.Generator
+    ) -> Array:
+        blanked = _blanked(variable, values, rows)
+        return self._one_draw(self.table.take(rows), blanked, self.estimate, rng)[variable.code]
+
+    def conditional_moments(self, values: Values) -> dict[str, Array]:
+        """As `missreg._imputation.draws.conditional_moments` gives them, from seeded draws."""
+        rng, found = np.random.default_rng(0), {}
+        for variable in self.stages[0]:
+            rows = np.flatnonzero(is_missing(values[variable.code]))
+            if len(rows):
+                moments = self.predictive(variable, values, self.estimate, rows, rng, pairs=32)
+                found[variable.code] = np.full((len(moments), len(self.table)), np.nan)
+                found[variable.code][:, rows] = moments
+        return found
+
+    def _law(self, weight: Array) -> list[Member]:
+        if weight is self.estimate:
+            return self._members
+        if weight is not self._latest[0]:
+            self._latest = weight, [each.refitted(self._matrix, weight) for each in self._members]
+        return self._latest[1]
+
+    def _one_draw(
+        self, table: Table, values: Values, weight: Array, rng: np.random.Generator
+    ) -> Values:
+        """Each row takes one of the law's mixtures at random."""
+        members, drawn = self._law(weight), {code: own.copy() for code, own in values.items()}
+        chosen = rng.integers(len(members), size=len(table))
+        for number in np.unique(chosen):
+            rows = np.flatnonzero(chosen == number)
+            own = {code: column[rows] for code, column in values.items()}
+            filled, _ = self._pair(
+                members[number], table.take(rows), own, rng.random(len(rows)), rng
+            )
+            for variable in self.stages[0]:
+                drawn[variable.code][rows] = filled[variable.code]
+        return drawn
+
+    def _pair(
+        self,
+        member: Member,
+        table: Table,
+        values: Values,
+        uniforms: Array,
+        rng: np.random.Generator,
+    ) -> list[Values]:
+        """An antithetic pair of completions."""
+        rows = self.design.augmenter.unfilled(table, values)
+        matrix = self._columns.encode(rows)
+        hidden = np.isnan(matrix)
+        completed = member.draw(matrix, np.arange(len(matrix)), hidden, uniforms, rng)
+        return [self._columns.decode(rows, completed[:, side], hidden)[0].values for side in (0, 1)]
+
+
+def _blanked(variable: Variable, values: Values, rows: Array) -> Values:
+    blank = np.full(len(rows), -1 if variable.categorical else np.nan)
+    return {code: column[rows] for code, column in values.items()} | {variable.code: blank}

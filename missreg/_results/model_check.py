@@ -1,0 +1,81 @@
+"""What `check_model` returns."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from missreg._fitting.fit import Fit
+from missreg._robust import check
+from missreg._robust.assumptions import failures
+
+
+@dataclass(frozen=True, repr=False)
+class ModelCheck:
+    """Whether maximum likelihood's assumptions hold, and whether that matters.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each coefficient, the ``ml`` and ``robust`` estimates, the larger ``std_err`` of the
+        two, and their ``distance`` in those standard errors.
+    assumptions : pandas.DataFrame
+        A test for each variable and assumption: its ``statistic`` and ``pvalue``, and the
+        ``fault``, which is empty unless it fails.
+    verdict : str
+    """
+
+    table: pd.DataFrame
+    assumptions: pd.DataFrame
+    verdict: str
+
+    def __repr__(self) -> str:
+        failed = self.assumptions.fault[self.assumptions.fault != ""]
+        parts = [self.table.to_string(float_format="{:.4g}".format)]
+        if len(failed):
+            lines = [f"  {assumption}: {fault}" for (_, assumption), fault in failed.items()]
+            parts.append("\n".join(["Failed assumptions:", *lines]))
+        return "\n\n".join([*parts, textwrap.fill(self.verdict, 80)])
+
+
+def compare_estimators(ml: Fit, robust: Fit) -> ModelCheck:
+    """From two fits of one model."""
+    design = ml.design
+    std_errs = [np.sqrt(np.diag(design.user_covariance(fit.covariance))) for fit in (ml, robust)]
+    shifts = check.Shifts(
+        design.user_coefficients(ml.params),
+        design.user_coefficients(robust.params),
+        np.maximum(*std_errs),
+        np.zeros(len(design.regression.columns)),
+    )
+    columns = {
+        "ml": shifts.ml,
+        "robust": shifts.robust,
+        "std_err": shifts.std_err,
+        "distance": shifts.distance,
+    }
+    table = pd.DataFrame(columns, design.regression.columns).reindex(ml.model.coefficient_names)
+
+    tests = check.tested(design, ml.params, ml.weights_are_counts, quick=False)
+    failed = failures(tests)
+    assumptions = pd.DataFrame(
+        [
+            (t.variable, t.assumption, t.statistic, t.pvalue, str(t) if t in failed else "")
+            for t in tests
+        ],
+        columns=["variable", "assumption", "statistic", "pvalue", "fault"],
+    ).set_index(["variable", "assumption"])
+
+    if check.moved(design, shifts).size:
+        verdict = check.describe(design, shifts, failed) or (
+            "The estimates differ by over a standard error, but no assumption fails its test, so "
+            "that may be chance."
+        )
+    elif failed:
+        verdict = "Assumptions fail, but that moves no slope by as much as a standard error."
+    else:
+        verdict = "No assumption fails its test, and the two estimators agree."
+    return ModelCheck(table, assumptions, verdict)

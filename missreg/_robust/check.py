@@ -1,0 +1,130 @@
+"""Whether a failed assumption moves a maximum-likelihood coefficient.
+
+Quick score tests come first. Only if one fails are the robust estimates computed, and a shift
+between the two counts only if it is material: real data fail most tests, and mostly do no harm.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from missreg._data.parts import Parts
+from missreg._design.design import Design
+from missreg._errors import MissregError, listing
+from missreg._robust.assumptions import AssumptionTest, assumption_tests, failures
+from missreg._robust.sampling import sample_rows
+from missreg._robust.solving import SAMPLE_ROWS, solve_robust
+from missreg._types import Array
+
+MATERIAL = 1.0  # a shift, in standard errors
+TESTED_ROWS = 1_000  # or a tenth of the rows, if that is more
+REFITTED_NUMBERS = 100_000  # rows times features, in the sample for a rough robust fit
+ROUGH_MC_TARGET = 0.2
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """Each fitted coefficient by both estimators."""
+
+    ml: Array
+    robust: Array
+    std_err: Array  # the larger of the two estimators'
+    noise: Array  # the error that comes from fitting the robust one to a sample of the rows
+
+    @property
+    def distance(self) -> Array:
+        return (self.ml - self.robust) / self.std_err
+
+    @property
+    def material(self) -> Array:
+        return np.abs(self.ml - self.robust) > MATERIAL * self.std_err + 3 * self.noise
+
+
+def can_mislead(design: Design) -> bool:
+    """Whether ML uses its assumptions to work out missing values that bear on the coefficients."""
+    spec = design.spec
+    informed_response = bool(spec.auxiliaries) and spec.regression.variable.gaps > 0
+    return informed_response or any(variable.gaps for variable in spec.covariate_variables)
+
+
+def tested(design: Design, params: Array, replicated: bool, quick: bool) -> list[AssumptionTest]:
+    """The tests of the assumptions. A `quick` set reads fewer rows."""
+    rows = int(design.coverage.rows[0])
+    most = min(max(TESTED_ROWS, rows // 10), SAMPLE_ROWS) if quick else SAMPLE_ROWS
+    return assumption_tests(design, params, sample_rows(design.data.tables, rows, most), replicated)
+
+
+def model_warning(design: Design, params: Array, std_err: Array, replicated: bool) -> str | None:
+    """What to say of an ML fit whose coefficients have these errors, if anything."""
+    if not can_mislead(design):
+        return None
+    failed = failures(tested(design, params, replicated, quick=True))
+    if not failed:
+        return None
+    try:
+        shifts = _rough_shifts(design, params, std_err, replicated)
+    except MissregError:
+        shifts = None
+    if shifts is None:
+        return (
+            f"The model does not fit the data: {_faults(failed)}. With missing values that can "
+            "bias the coefficients, and there is no robust fit to measure it by. See "
+            "check_covariates()."
+        )
+    message = describe(design, shifts, failed)
+    return message and f"{message} check_model() has the details."
+
+
+def moved(design: Design, shifts: Shifts) -> Array:
+    """The coefficients whose shift is material. The intercept counts only if it is alone."""
+    names = design.regression.columns
+    of_interest = [name != "Intercept" or len(names) == 1 for name in names]
+    return np.flatnonzero(shifts.material & of_interest)
+
+
+def describe(design: Design, shifts: Shifts, failed: list[AssumptionTest]) -> str | None:
+    """The worst material shift, its likely cause and the remedy."""
+    names, shifted = design.regression.columns, moved(design, shifts)
+    if not len(shifted) or not failed:
+        return None
+    j = shifted[np.abs(shifts.distance[shifted]).argmax()]
+    other_names = [names[i] for i in shifted if i != j]
+    others = f" Also shifted: {listing(other_names, 4)}." if other_names else ""
+    return (
+        f"The coefficient of {names[j]!r} is {shifts.ml[j]:.4g}, which is "
+        f"{abs(shifts.distance[j]):.1f} standard errors from its robust estimate, "
+        f"{shifts.robust[j]:.4g}.{others} Maximum likelihood relies on its model for the missing "
+        f"values, but {_faults(failed)}. Use fit(estimator='robust')."
+    )
+
+
+def _faults(failed: list[AssumptionTest]) -> str:
+    """The clearest fault of each of the first few variables."""
+    clearest: dict[str, AssumptionTest] = {}
+    for test in failed:
+        clearest.setdefault(test.variable, test)
+    return ", and ".join(map(str, list(clearest.values())[:3]))
+
+
+def _rough_shifts(design: Design, params: Array, std_err: Array, replicated: bool) -> Shifts | None:
+    """From a robust fit with few draws, to a sample if the table is long."""
+    rows, span = int(design.coverage.rows[0]), design.regression.span
+    most = int(np.clip(REFITTED_NUMBERS / design.features.width, 5_000, SAMPLE_ROWS))
+    sample = sample_rows(design.data.tables, rows, most)
+    solution = solve_robust(
+        design, params[span], Parts([sample]), replicated=replicated, mc_target=ROUGH_MC_TARGET
+    )
+    if not solution.converged:
+        return None
+    robust_params = params.copy()
+    robust_params[span] = solution.params
+    fraction = len(sample) / rows if rows > most else 1.0
+    sample_std_err = solution.std_err(design.regression)
+    return Shifts(
+        design.user_coefficients(params),
+        design.user_coefficients(robust_params),
+        np.maximum(sample_std_err * np.sqrt(fraction), std_err),
+        sample_std_err * np.sqrt(max(1 - fraction, 0.0)),
+    )

@@ -199,11 +199,7 @@ class _Optimiser(Generic[Expected]):
         return self._backtrack(self._within_reach(newton_step), tries=6)
 
     def observed_information(self) -> ObservedInformation:
-        expected, params = self.point.expected, self.point.params
-        complete = self.problem.complete_information(expected, params)
-        floor = self.problem.information_floor(expected)
-        missing = self.problem.missing_information(expected, params)
-        return ObservedInformation(complete, missing, floor)
+        return self.problem.observed_information(self.point.expected, self.point.params)
 
     def solution(
         self, observed_information: ObservedInformation | None, distance: float, converged: bool

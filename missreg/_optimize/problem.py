@@ -16,6 +16,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from missreg._optimize.information import ObservedInformation
 from missreg._types import Array
 
 Expected = TypeVar("Expected")
@@ -63,6 +64,12 @@ class EMProblem(Generic[Expected]):
     def information_floor(self, expected: Expected) -> float:
         """Complete information below which a direction is at a boundary."""
         return 0.0
+
+    def observed_information(self, expected: Expected, params: Array) -> ObservedInformation:
+        """By Louis' identity. A problem too large for dense matrices overrides this."""
+        complete = self.complete_information(expected, params)
+        floor = self.information_floor(expected)
+        return ObservedInformation(complete, self.missing_information(expected, params), floor)
 
     def length(self, expected: Expected, params: Array, step: Array) -> float:
         """The length of an EM step, in complete-data standard errors.

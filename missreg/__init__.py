@@ -3,6 +3,7 @@
 from missreg import datasets, em, plot
 from missreg._api.censored import censored
 from missreg._api.columns import impute
+from missreg._api.cox import phreg
 from missreg._api.glm import glm, logit, poisson, probit
 from missreg._api.linear import ols
 from missreg._api.loading import load
@@ -24,6 +25,7 @@ from missreg._errors import (
     ModelWarning,
 )
 from missreg._results import ecosystem as _ecosystem
+from missreg._results.cox import PHRegResults
 from missreg._results.linear import OLSResults
 from missreg._results.mixed import MixedLMResults, MMRMResults
 from missreg._results.mixture import MixtureResults
@@ -48,6 +50,7 @@ __all__ = [
     "NormalResults",
     "OLSResults",
     "OrdinalResults",
+    "PHRegResults",
     "PlainResults",
     "PooledResults",
     "RegressionResults",
@@ -70,6 +73,7 @@ __all__ = [
     "ols",
     "ordinal",
     "patterns",
+    "phreg",
     "plot",
     "poisson",
     "pool",

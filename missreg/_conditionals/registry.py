@@ -9,6 +9,7 @@ from typing import Literal
 from missreg._conditionals.base import Conditional, Setting
 from missreg._conditionals.binomial import Binomial
 from missreg._conditionals.censored import Censored
+from missreg._conditionals.cox import Cox
 from missreg._conditionals.gamma import Gamma
 from missreg._conditionals.gaussian import Gaussian
 from missreg._conditionals.multinomial import Multinomial
@@ -22,7 +23,7 @@ CONDITIONALS: dict[str, type[Conditional]] = {
     conditional.name: conditional
     for conditional in (
         *(Normal, Multinomial, Ordinal, NegativeBinomial),
-        *(Binomial, Proportion, Poisson, Gamma, Gaussian, Censored),
+        *(Binomial, Proportion, Poisson, Gamma, Gaussian, Censored, Cox),
     )
 }
 

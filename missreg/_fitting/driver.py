@@ -16,12 +16,14 @@ from missreg._errors import MissregError, listing, require_choice, require_count
 from missreg._estep.count_tails import cut_short
 from missreg._estep.plan import Accuracy, EStepPlan
 from missreg._fitting.covariance import Covariance, choose_estimator
+from missreg._fitting.cox_optimum import solve_cox
 from missreg._fitting.fit import Fit, correlation_of
 from missreg._fitting.freedom import Freedom, SmallSample
 from missreg._fitting.optimum import Optimum
 from missreg._fitting.row_optimum import RowOptimum
 from missreg._fitting.solving import integration_notes, solve
 from missreg._fitting.subject_optimum import SubjectOptimum, fit_system
+from missreg._model.cox_recipe import CoxRecipe
 from missreg._model.resolved import ResolvedModel
 from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
@@ -88,6 +90,8 @@ def fit_model(model: ResolvedModel, options: FitOptions) -> tuple[Fit, Findings]
     cov_type = _default_cov_type(model, options) if options.cov_type is None else options.cov_type
     estimator = choose_estimator(model, cov_type, options.cov_kwds)
     maximise = _over_rows if model.spec.subjects is None else _over_subjects
+    if isinstance(model.recipe, CoxRecipe):
+        maximise = _over_risk_sets
     with Progress(options.progress) as progress:
         maximum = maximise(model, options, progress)
         model, optimum = maximum.model, maximum.optimum
@@ -157,6 +161,19 @@ def _over_rows(model: ResolvedModel, options: FitOptions, progress: Progress) ->
     return _Maximum(
         model, optimum, notes + integration_notes(rows, solved, errors), solved.accuracy
     )
+
+
+def _over_risk_sets(model: ResolvedModel, options: FitOptions, progress: Progress) -> _Maximum:
+    require_choice("method", "auto" if options.method is None else options.method, ["auto", "em"])
+    optimum = solve_cox(model, options.settings, progress, options.start_params)
+    if optimum.design.augmenter.counts:
+        posterior = optimum.rows.posterior(optimum.params, optimum.solved.accuracy)
+        if codes := cut_short(posterior, optimum.model.data.table):
+            return _over_risk_sets(model.with_longer_sums(codes), options, progress)
+    errors = np.sqrt(np.diag(optimum.coefficient_covariance(optimum.louis)))
+    notes = convergence_notes(optimum.solution, options.settings)
+    notes += integration_notes(optimum.rows, optimum.solved, errors)
+    return _Maximum(optimum.model, optimum, notes, optimum.solved.accuracy)
 
 
 def _require_no_sampling(model: ResolvedModel) -> None:

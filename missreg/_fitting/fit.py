@@ -14,9 +14,11 @@ from missreg._design.design import Design
 from missreg._design.estimability import Estimability
 from missreg._estep.plan import Accuracy
 from missreg._estep.row_posterior import RowPosterior
+from missreg._fitting.cox_optimum import CoxOptimum
 from missreg._fitting.optimum import Optimum
 from missreg._fitting.row_optimum import RowOptimum
 from missreg._fitting.subject_optimum import SubjectOptimum, refit_system
+from missreg._model.cox_recipe import CoxRecipe
 from missreg._model.resolved import ResolvedModel
 from missreg._spec.correlation import RandomEffectsSpec
 from missreg._types import Array
@@ -54,7 +56,9 @@ class Fit:
         """The likelihood at its maximum. A loaded fit computes that again, at the first call."""
         if self._optimum is None:
             rows = self.model.prepare()
-            if self.variances is None:
+            if isinstance(self.model.recipe, CoxRecipe):
+                self._optimum = CoxOptimum.restored(self.model, self.params, self.accuracy)
+            elif self.variances is None:
                 params = self.params if self.ml_params is None else self.ml_params
                 self._optimum = RowOptimum.at(rows, params, self.accuracy, self.estimability)
             else:

@@ -16,9 +16,11 @@ from missreg._data.column import plain
 from missreg._data.table import Table
 from missreg._design.sources import is_missing
 from missreg._errors import DataWarning, MissregError, listing, nearest, warn
+from missreg._fitting.cox_optimum import CoxOptimum
 from missreg._fitting.driver import FitOptions
 from missreg._fitting.fit import Fit, correlation_of
 from missreg._fitting.subject_optimum import MIXED_SETTINGS
+from missreg._imputation.cox import CoxRowModel
 from missreg._imputation.draws import conditional_moments, imputed_variables
 from missreg._imputation.fitted_tables import absent_visits, frame_column, rows_to_impute
 from missreg._imputation.imputer import Imputer, Seed
@@ -65,6 +67,8 @@ class Imputations:
         fit, subjects = self.fit, self.fit.design.spec.subjects
         if fit.is_robust:
             return WorkingLawModel(fit, table)
+        if subjects is None and isinstance(cox := fit.optimum(), CoxOptimum):
+            return CoxRowModel(cox.rows, table, self._posterior, fit.accuracy, optimum=cox)
         if subjects is None or fit.variances is None:
             return RowModel(fit.model.prepare(), table, self._posterior, fit.accuracy, fit.clusters)
         optimum = fit.subject_optimum()

@@ -24,6 +24,7 @@ from missreg._io.estimates import SavedEstimates
 from missreg._io.plain_data import Tagged
 from missreg._model.binomial_recipe import BinomialRecipe
 from missreg._model.censored_recipe import CensoredRecipe
+from missreg._model.cox_recipe import CoxRecipe
 from missreg._model.family_recipe import FamilyRecipe
 from missreg._model.recipe import Recipe
 from missreg._model.subject_recipe import RandomEffectsRecipe, RepeatedMeasuresRecipe
@@ -50,6 +51,7 @@ TYPES: dict[str, type] = {
     "family recipe": FamilyRecipe,
     "binomial recipe": BinomialRecipe,
     "censored recipe": CensoredRecipe,
+    "cox recipe": CoxRecipe,
     "random-effects recipe": RandomEffectsRecipe,
     "repeated-measures recipe": RepeatedMeasuresRecipe,
     # The model that it resolved to.

@@ -40,7 +40,7 @@ def predict(
     """
     correlation = correlation_of(fit.model) if errors and fit.variances is not None else None
     table = read_rows(fit, frame, [] if correlation is None else correlation.row_expressions)
-    table = _with_offsets(fit, frame, table, offsets or {})
+    table = with_offsets(fit, frame, table, offsets or {})
     covariance = fit.covariance if errors else None
     predictor = Predictor(fit.design, fit.params, covariance, fit.estimability, linear)
     if "offset" in fit.design.spec.regression.columns:
@@ -119,7 +119,7 @@ def _with_subjects_values(fit: Fit, source: Source, table: Table) -> Table:
     return table
 
 
-def _with_offsets(fit: Fit, frame: Any, table: Table, given: Mapping[str, Any]) -> Table:
+def with_offsets(fit: Fit, frame: Any, table: Table, given: Mapping[str, Any]) -> Table:
     names = {role: n for role, n in fit.model.recipe.columns.items() if role in OFFSET_PARTS}
     given = {role: value for role, value in given.items() if value is not None}
     if unused := given.keys() - names.keys():

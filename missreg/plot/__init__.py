@@ -4,6 +4,7 @@ from missreg.plot._fit import comparison, convergence, qq, residuals, tipping_po
 from missreg.plot._gaps import margin, matrix, patterns
 from missreg.plot._imputed import densities, overimputation
 from missreg.plot._mixture import mixture
+from missreg.plot._survival import survival
 
 __all__ = [
     "comparison",
@@ -16,5 +17,6 @@ __all__ = [
     "patterns",
     "qq",
     "residuals",
+    "survival",
     "tipping_point",
 ]

@@ -1,0 +1,250 @@
+"""Maximise the Cox model's likelihood, and present its profile as the optimum of a chain."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from missreg._conditionals.normal import VanishingVariance
+from missreg._data.column import Column
+from missreg._data.parts import Parts
+from missreg._data.risk_sets import RiskSets
+from missreg._design.model_frame import ModelFrame
+from missreg._design.rank import unbounded_error
+from missreg._errors import MissregError, listing
+from missreg._estep.plan import Accuracy
+from missreg._estep.row_posterior import UnitScores
+from missreg._fitting.cox_problem import CoxInformation, CoxProblem
+from missreg._fitting.identification import require_identified
+from missreg._fitting.limit import LOOSEST
+from missreg._fitting.optimum import Counts, EstimatingEquations
+from missreg._fitting.row_optimum import RowOptimum
+from missreg._fitting.solving import FINEST, QUADRATURE_TARGET, Solved, start_values
+from missreg._model.cox_recipe import HAZARD, CoxRecipe
+from missreg._model.resolved import ResolvedModel
+from missreg._optimize.loop import Point, Settings, Solution, maximize
+from missreg._optimize.progress import Progress
+from missreg._spec.response_columns import OFFSET
+from missreg._types import Array
+
+LEAST_INFORMATION = 1e-4  # in a standardised coefficient; one on its way to infinity has less
+RUNAWAY = 30.0  # a standardised coefficient, which is about a log hazard ratio for one SD
+
+
+class CoxOptimum(RowOptimum):
+    """Its parameters are the design's, and its information has the jumps profiled out.
+
+    The intercept is held still. Its variance is a placeholder, on which no slope's depends.
+
+    Attributes
+    ----------
+    model : ResolvedModel
+        Whose rows hold their fitted cumulative hazards.
+    jumps : (K,)
+        Of the baseline hazard, where the linear predictor with its intercept is zero.
+    """
+
+    def __init__(
+        self, model: ResolvedModel, problem: CoxProblem, joint: Solution, quadrature_error: float
+    ) -> None:
+        information = joint.observed_information
+        assert isinstance(information, CoxInformation)
+        theta, self.jumps = problem.split(joint.point.params)
+        self.risk_sets = problem.risk_sets
+        self.model = with_hazards(model, self.risk_sets.while_at_risk(self.jumps))
+        self._joint_problem, self._joint_point = problem, joint.point
+        self._jump_response = information.response
+
+        rows = self.model.prepare()
+        profile = replace(
+            joint,
+            point=Point(theta, joint.point.expected.profiled, joint.point.llf),
+            observed_information=information.profile,
+            path=joint.path[:, : len(theta)],
+        )
+        method = "quadrature" if rows.design.augmenter.continuous else "em"
+        no_error = np.zeros(len(rows.design.combinations))
+        given_jumps = rows.problem(theta, problem.blocks.accuracy)
+        estimability = rows.design.estimability
+        solved = Solved(
+            profile, given_jumps, method, quadrature_error, no_error, None, estimability
+        )
+        super().__init__(rows, solved)
+
+    @classmethod
+    def restored(cls, model: ResolvedModel, theta: Array, accuracy: Accuracy) -> CoxOptimum:
+        """Of a saved fit. Its rows' hazards give their expected risks, and those the jumps."""
+        risk_sets, table = _risk_sets(model), model.data.table
+        risk = np.zeros(len(table))
+        for components in model.prepare().posterior(theta, accuracy).components(table):
+            assert components.posterior.nodes is not None
+            risk[components.rows] = components.average(np.exp(components.posterior.nodes.eta))
+        params = np.append(theta, np.log(risk_sets.events / risk_sets.over_risk_set(risk)))
+        problem = _problem(model, risk_sets, params, accuracy)
+        solution = maximize(problem, params, Settings(maxiter=0), Progress(False))
+        return cls(model, problem, solution, 0.0)
+
+    @property
+    def llf_shift(self) -> float:
+        """With this constant, and nothing missing, `llf` is Breslow's partial log-likelihood."""
+        events = self.risk_sets.events
+        return self.rows.llf_shift() + float(events @ (1 - np.log(events)))
+
+    def counts(self, weights_are_counts: bool) -> Counts:
+        counts = super().counts(weights_are_counts)
+        return counts._replace(df_resid=counts.df_resid + 1)  # there is no intercept
+
+    @cached_property
+    def complete_covariance(self) -> Array:
+        return self.information.complete_covariance(self.combinations)
+
+    def fmi(self) -> Array:
+        complete = np.diag(self.complete_covariance)[1:]
+        observed = np.diag(self.coefficient_covariance(self.louis))[1:]
+        fmi = np.append(0.0, 1 - complete / observed)
+        return np.where(fmi < 1e-10, 0.0, fmi)
+
+    def estimating_equations(self) -> EstimatingEquations:
+        point, problem = self._joint_point, self._joint_problem
+        scores = problem.efficient_scores(point.expected, point.params, self._jump_response)
+        units = UnitScores(np.arange(problem.rows), scores, np.ones(problem.rows))
+        return EstimatingEquations(self.louis, lambda table: [units])
+
+    def draw_jumps(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Jumps to go with a draw of theta: the best ones for it, times gamma noise.
+
+        Given the covariates, a jump with d events has a gamma posterior of shape d.
+        """
+        events = self.risk_sets.events
+        best = self.jumps * np.exp(-self._jump_response @ (theta - self.params))
+        return best * rng.gamma(events) / events
+
+
+def solve_cox(
+    model: ResolvedModel, settings: Settings, progress: Progress, start: Any = None
+) -> CoxOptimum:
+    """The maximum, with the quadrature refined as needed. `start` holds the user's coefficients."""
+    rows, risk_sets = model.prepare(), _risk_sets(model)
+    design, workload = rows.design, rows.workload()
+    if workload.sampled_rows:
+        raise MissregError(
+            f"{workload.sampled_rows:,} rows have too many combinations of missing values to "
+            f"enumerate, and phreg cannot sample them; the worst lacks "
+            f"{listing(workload.costliest)}. Merge levels, or simplify the terms in them."
+        )
+    # With a larger tolerance, a point on the way to infinity could pass for a maximum.
+    settings = replace(settings, tol=min(settings.tol, LOOSEST))
+    try:
+        params = _start(model, risk_sets, start)
+        problem, solution, error = _refine(model, risk_sets, params, settings, progress)
+    except VanishingVariance as vanished:
+        raise unbounded_error(design.spec, vanished) from None
+    optimum = CoxOptimum(model, problem, solution, error)
+    if solution.converged:
+        require_identified(
+            optimum.information, design.combinations[1:], design.regression.columns[1:]
+        )
+    return optimum
+
+
+def with_hazards(model: ResolvedModel, hazards: Array) -> ResolvedModel:
+    """The model, with this cumulative baseline hazard in each of its rows."""
+    design = model.prepare().design
+    table = model.data.table.with_columns({HAZARD: Column(hazards)})
+    data = replace(model.data, rows=Parts([table]))
+    frame = ModelFrame(model.spec, data, design.space.standardisers)
+    return replace(model, frame=frame, predictors=design.predictors)
+
+
+def _risk_sets(model: ResolvedModel) -> RiskSets:
+    assert isinstance(model.recipe, CoxRecipe)
+    return model.recipe.risk_sets(model.spec, model.data.table)
+
+
+def _start(model: ResolvedModel, risk_sets: RiskSets, start: Any) -> Array:
+    """Nelson and Aalen's jumps, allowing for any offset."""
+    rows, table = model.prepare(), model.data.table
+    design, theta = rows.design, rows.start()
+    regression = design.regression
+    theta[regression.span] = 0.0
+    if start is not None:
+        kept = design.spec.regression.reported
+        names, estimability = regression.coding.names[kept], design.estimability.of_columns(kept)
+        slopes = start_values(start, names, estimability)
+        theta[regression.span][kept] = np.linalg.solve(regression.to_user[kept, kept], slopes)
+    offset = table.columns[OFFSET].values if OFFSET in table.columns else np.zeros(len(table))
+    # The intercept keeps the linear predictor near zero.
+    theta[regression.span.start] = -offset.mean() / regression.directions[0, 0]
+    totals = risk_sets.over_risk_set(np.exp(offset - offset.mean()))
+    return np.append(theta, np.log(risk_sets.events / totals))
+
+
+def _problem(
+    model: ResolvedModel, risk_sets: RiskSets, params: Array, accuracy: Accuracy
+) -> CoxProblem:
+    rows = model.prepare()
+    theta, log_jumps = np.split(params, [rows.design.size])
+    if rows.workload().quadrature_rows:  # their nodes are placed by the hazards in the table
+        rows = with_hazards(model, risk_sets.while_at_risk(np.exp(log_jumps))).prepare()
+    return CoxProblem(rows.problem(theta, accuracy).blocks, risk_sets, len(model.data.table))
+
+
+def _refine(
+    model: ResolvedModel, risk_sets: RiskSets, params: Array, settings: Settings, progress: Progress
+) -> tuple[CoxProblem, Solution, float]:
+    """Optimise, and then again with finer rules, until their error in standard errors is small."""
+    has_rules = bool(model.frame.augmenter.continuous)
+    solution: Solution | None = None
+    for level in range(FINEST + 1):
+        problem = _problem(model, risk_sets, params, Accuracy(level))
+        taken = 0 if solution is None else len(solution.llfs) - 1
+        remaining = replace(settings, maxiter=settings.maxiter - taken)
+        solution = maximize(problem, params, remaining, progress).after(solution)
+        _require_finite(problem, solution)
+        params = solution.point.params
+        error = _quadrature_error(problem, solution) if has_rules else 0.0
+        spent = len(solution.llfs) > settings.maxiter
+        if spent or not has_rules or (solution.converged and error <= QUADRATURE_TARGET):
+            return problem, solution, error
+
+    assert solution is not None and solution.observed_information is not None
+    # A rule's likelihood and its score peak slightly apart, so no step can get closer.
+    blur = np.clip(10 * error, QUADRATURE_TARGET, 100 * QUADRATURE_TARGET)
+    if solution.observed_information.is_maximum and solution.distance < blur:
+        return problem, replace(solution, converged=True), max(error, solution.distance)
+    return problem, solution, error
+
+
+def _quadrature_error(problem: CoxProblem, solution: Solution) -> float:
+    """How far the next finer rule would move the estimates, in standard errors, or else `llf`."""
+    point, information = solution.point, solution.observed_information
+    assert information is not None
+    expected, llf = problem.refined().e_step(point.params)
+    change = problem.score(expected, point.params) - problem.score(point.expected, point.params)
+    move = np.sqrt(abs(change @ information.solve(change)))
+    return max(move, abs(llf - point.llf) / np.sqrt(problem.rows))
+
+
+def _require_finite(problem: CoxProblem, solution: Solution) -> None:
+    """Refuse coefficients in which the partial likelihood is flat, or rises for ever."""
+    response = problem.response
+    information = solution.point.expected.profiled.derivatives[response.variable].information
+    values, vectors = np.linalg.eigh(information[1:, 1:])
+    flat = vectors[:, values < LEAST_INFORMATION]
+    slopes = solution.point.params[problem.span][1:]
+    if not solution.converged and np.linalg.norm(slopes) > RUNAWAY:  # exp(eta) overflowed first
+        flat = slopes[:, None]
+    if not flat.size:
+        return
+    # Each coefficient's move along those directions, for a column of unit length.
+    moves = response.equations[0].matrix[1:, 1:] @ flat
+    sizes = np.linalg.norm(moves, axis=1) * np.linalg.norm(response.setting.matrix[1:, 1:], axis=0)
+    names = np.array(response.predictors[1:])[sizes > sizes.max() / 10].tolist()
+    raise MissregError(
+        f"There is no finite hazard ratio for {listing(names)}. That happens when a level has no "
+        "events, when a covariate puts the events in perfect order, or when a term is constant "
+        "within each stratum or risk set. Merge levels, or take the term out."
+    )

@@ -1,0 +1,167 @@
+"""The results of a Cox regression."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from missreg._errors import MissregError, require_choice
+from missreg._fitting.driver import FitOptions, fit_model
+from missreg._imputation.fit_checks import shape_warnings
+from missreg._model.resolved import ResolvedModel
+from missreg._naming import own_methods
+from missreg._postfit import fitted_values
+from missreg._postfit.survival import baseline_table, require_named_columns, survival_curves
+from missreg._reporting.describing import describe
+from missreg._results.results import RegressionModel, RegressionResults
+from missreg._results.summary import Fact
+from missreg._results.tables import Report, TextTable, number
+
+
+@own_methods
+class PHRegResults(RegressionResults):
+    """A fitted Cox regression. `params` are log hazard ratios."""
+
+    _kind = "phreg"
+    _title = "Cox Regression with Missing Data"
+    _saved_frames = (*RegressionResults._saved_frames, "baseline")
+
+    @classmethod
+    def _from_model(
+        cls, model: RegressionModel, resolved: ResolvedModel, options: FitOptions
+    ) -> Self:
+        require_choice("estimator", options.estimator, ["ml", "robust"])
+        if options.estimator == "robust":
+            raise MissregError(
+                "The robust estimator is not available for phreg, and so neither is check_model. "
+                "Use check_covariates, and cov_type='HC0' for sandwich errors."
+            )
+        if options.cov_type in ("bootstrap", "sem"):
+            raise MissregError(
+                f"cov_type={options.cov_type!r} is not available for phreg. Use 'louis', 'HC0' or "
+                "'cluster'."
+            )
+        fit, findings = fit_model(resolved, options)
+        if options.check and fit.optimum().solution.converged:
+            findings = replace(findings, on_model=shape_warnings(fit))
+        record = describe(fit, findings)
+        record = replace(record, parameters=record.parameters - 1)  # there is no intercept
+        return cls(model, record, lambda: fit, {"baseline": baseline_table(fit)})
+
+    @property
+    def baseline_hazard(self) -> pd.DataFrame:
+        """The hazard of a row whose design columns and offset are zero, at each event time.
+
+        Its columns are ``at_risk``, ``events``, ``hazard`` and ``cumulative_hazard``. It is indexed
+        by time, or by stratum and time.
+        """
+        baseline = self._frame("baseline")
+        table = baseline[["at_risk", "events"]].round().astype(int)
+        table["hazard"] = np.exp(baseline.log_jump.to_numpy())
+        table["cumulative_hazard"] = table.hazard.groupby(level=0, sort=False).cumsum().to_numpy()
+        times = pd.Index(baseline.time.to_numpy(), name="time")
+        return table.set_index(times, append=baseline.index.name is not None)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The log-likelihood and the parameters but for the jumps, at the start and each step."""
+        return self._frame("history").drop(columns="Intercept")
+
+    @property
+    def llf_obs(self) -> pd.Series:
+        """Not available, since the rows share their risk sets."""
+        raise MissregError("llf_obs is not available for phreg, whose rows share their risk sets.")
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The exponentials of the coefficients, and of their Wald limits.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``hazard_ratio``, ``lower`` and ``upper``.
+        """
+        logs = pd.concat([self.params, self.conf_int(alpha)], axis=1)
+        with np.errstate(over="ignore"):
+            return np.exp(logs).set_axis(["hazard_ratio", "lower", "upper"], axis=1)
+
+    def predict(self, exog: Any = None, *, offset: Any = None) -> pd.Series:
+        """The expected log hazard ratio, given the covariates that each row has.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            New rows, which may have missing values. The default is the fitted rows.
+        offset : str, float or array_like, optional
+            For the new rows. The default is their column of the name used in the fit.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        if self._fit.design.spec.covariates:
+            require_named_columns(self._fit, exog)
+        moments, index = fitted_values.predict(self._fit, exog, False, True, {"offset": offset})
+        return pd.Series(moments.mean[0], index)
+
+    def survival(self, exog: Any = None, *, times: Any = None, offset: Any = None) -> pd.DataFrame:
+        """Each row's probability of surviving past each time, averaged over what the row lacks.
+
+        With delayed entry, that is given its survival until its entry.
+
+        Parameters
+        ----------
+        exog : data frame or dict, optional
+            New rows, with any strata and entry times. The default is the fitted rows.
+        times : array_like, optional
+            The default is the event times. After the last of them a curve stays level.
+        offset : str, float or array_like, optional
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time, and a column for each row of `exog`.
+        """
+        self._require_converged("A survival curve")
+        baseline = self._frame("baseline")
+        if times is None:
+            times = np.unique(baseline.time)
+        times = np.ravel(times)
+        if times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+            raise MissregError("times must be finite numbers, on the scale of the response.")
+        return survival_curves(self._fit, baseline, exog, times, offset)
+
+    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Report:
+        """The fit as tables, with the hazard ratios under the coefficients.
+
+        Parameters
+        ----------
+        title : str, optional
+            Replaces the heading.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        report = super().summary(title=title, alpha=alpha)
+        rows = [["", "hazard ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+        for label, values in zip(self._labels, self.hazard_ratios(alpha).to_numpy(), strict=True):
+            rows.append([label, *("" if np.isnan(value) else number(value) for value in values)])
+        report.tables.insert(2, TextTable(rows, "lrrr"))
+        return report
+
+    def _fit_facts(self) -> list[Fact]:
+        return [("Events", f"{self._frame('baseline').events.sum():,.0f}")]
+
+    def _require_likelihood(self, what: str) -> None:
+        raise MissregError(f"{what} is not available for phreg. Use Wald tests and intervals.")

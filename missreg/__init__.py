@@ -10,6 +10,7 @@ from missreg._api.loading import load
 from missreg._api.mixedlm import mixedlm
 from missreg._api.mixture import mixture
 from missreg._api.mmrm import mmrm
+from missreg._api.mnlogit import MNLogitResults, mnlogit
 from missreg._api.multinomial import multinomial
 from missreg._api.mvnorm import mvnorm
 from missreg._api.negative_binomial import NegativeBinomialResults, negativebinomial
@@ -41,6 +42,7 @@ __all__ = [
     "DataWarning",
     "GLMResults",
     "MMRMResults",
+    "MNLogitResults",
     "MissregError",
     "MissregWarning",
     "MixedLMResults",
@@ -67,6 +69,7 @@ __all__ = [
     "mixedlm",
     "mixture",
     "mmrm",
+    "mnlogit",
     "multinomial",
     "mvnorm",
     "negativebinomial",

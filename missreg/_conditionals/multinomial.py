@@ -50,6 +50,11 @@ class Multinomial(Conditional):
         matrix = np.kron(np.eye(len(self._later_levels)), invert_upper(self.triangle))
         return [Equation(self.variable, labels, matrix, np.zeros(self.size))]
 
+    def linear_map(self) -> tuple[Array, Array]:
+        """D and c with x'b = (coefficients @ D + c) @ u, for each level's own coefficients."""
+        width = len(self.setting.matrix)
+        return np.pad(self.basis.T, ((0, 0), (0, width - self.width))), np.zeros(width)
+
     def evaluate(self, params: Array, features: Array, response: Response) -> Evaluated:
         """The fitted values are p, of shape (L - 1, n)."""
         coefficients = params.reshape(len(self._later_levels), -1) @ self.basis.T

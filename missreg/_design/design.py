@@ -17,6 +17,7 @@ import numpy as np
 
 from missreg._conditionals.base import Conditional
 from missreg._conditionals.chain import Chain, ParameterMap, Step
+from missreg._conditionals.multinomial import Multinomial
 from missreg._conditionals.normal import Normal
 from missreg._conditionals.single_index import SingleIndex
 from missreg._design.coverage import Coverage
@@ -29,9 +30,13 @@ from missreg._types import Array
 
 @dataclass(frozen=True)
 class Regression:
-    """The user's formula: the response's conditional, and its linear predictor x'b."""
+    """The user's formula: the response's conditional, and its linear predictor x'b.
 
-    conditional: Normal | SingleIndex
+    A multinomial response has a predictor for each later level. Its `columns` and `to_user` then
+    run level by level, while `written` and `directions` serve them all.
+    """
+
+    conditional: Normal | SingleIndex | Multinomial
     coding: Coding
     written: Array  # (features, p): all of the formula's columns
     columns: list[str]  # the k that are fitted
@@ -45,6 +50,16 @@ class Regression:
     def coefficients(self) -> slice:
         """Where the coefficients lie among the parameters. Nuisance parameters follow them."""
         return slice(self.span.start, self.span.start + len(self.columns))
+
+    @property
+    def equations(self) -> int:
+        """How many linear predictors there are."""
+        return len(self.columns) // self.matrix.shape[1]
+
+    @property
+    def names(self) -> list[str]:
+        """Of all the coefficients, those in empty cells too."""
+        return self.columns if isinstance(self.conditional, Multinomial) else self.coding.names
 
     @property
     def df(self) -> int:
@@ -70,7 +85,7 @@ class Regression:
         if "Intercept" in self.coding.terms:
             return True
         with_constant = np.column_stack([self.matrix, np.eye(len(self.matrix))[0]])
-        return len(independent_columns(with_constant, cross_product)) == len(self.columns)
+        return len(independent_columns(with_constant, cross_product)) == self.matrix.shape[1]
 
 
 class Design:
@@ -105,8 +120,9 @@ class Design:
         equations = self.chain.equations
         self._regression = None
         if response is not None:
-            assert isinstance(response, Normal | SingleIndex)
-            (equation,), k = response.equations, len(response.predictors)
+            assert isinstance(response, Normal | SingleIndex | Multinomial)
+            (equation,) = response.equations
+            k = response.size if isinstance(response, Multinomial) else len(response.predictors)
             if spec.subjects is not None:
                 equation = replace(
                     equation,
@@ -119,7 +135,7 @@ class Design:
                 response,
                 self.features.coding_of(spec.regression),
                 self.features.predictor_matrix(spec.regression),
-                response.predictors,
+                equation.labels[:k],
                 slice(first, first + len(equation.labels)),
                 *response.linear_map(),
                 equation.matrix[:k, :k],
@@ -168,6 +184,8 @@ class Design:
         """What the formula's empty cells leave undetermined."""
         if self.spec.response is None:
             return Estimability.everything(0)
+        if isinstance(self.regression.conditional, Multinomial):
+            return Estimability.everything(len(self.regression.columns))
         written, columns = self.regression.written, set(self.regression.columns)
         fitted = [j for j, name in enumerate(self.regression.coding.names) if name in columns]
         directions = np.empty((written.shape[1], 0))

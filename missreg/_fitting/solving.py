@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from missreg._conditionals.multinomial import Multinomial
 from missreg._conditionals.normal import VanishingVariance
 from missreg._design.design import Design
 from missreg._design.estimability import Estimability
@@ -21,6 +22,7 @@ from missreg._fitting.identification import estimable_parts, require_identified,
 from missreg._fitting.limit import optimise
 from missreg._fitting.separation import Separation, estimability_of, find_separation
 from missreg._linalg import independent_columns
+from missreg._optimize.information import ObservedInformation
 from missreg._optimize.loop import SLOW, Settings, Solution, maximize
 from missreg._optimize.progress import Progress
 from missreg._types import Array
@@ -64,7 +66,7 @@ def solve(
             user = design.parameter_map.to_user(params)
             kept, regression = design.spec.regression.reported, design.regression
             user[regression.coefficients][kept] = start_values(
-                start, regression.coding.names[kept], design.estimability.of_columns(kept)
+                start, regression.names[kept], design.estimability.of_columns(kept)
             )
             params = design.parameter_map.from_user(user)
         solved = _refine(rows, params, settings, progress, accuracy)
@@ -79,11 +81,27 @@ def solve(
         found = find_separation(design, solved.problem, solution.point.params, certain=False)
         if found is not None:
             solved = replace(solved, separation=found, estimability=estimability_of(design, found))
+    if solution.converged and design.spec.response is not None:
+        _require_finite_odds(design, solution.observed_information)
     if solution.converged:
         require_identified(
             solution.observed_information, *estimable_parts(design, solved.estimability)
         )
     return solved
+
+
+def _require_finite_odds(design: Design, information: ObservedInformation) -> None:
+    """Refuse a multinomial response in which some level has a fitted probability of zero."""
+    if not isinstance(design.regression.conditional, Multinomial):
+        return
+    combinations = design.combinations
+    drift = np.linalg.norm(combinations @ information.boundary(), axis=1)
+    if (infinite := drift > 1e-3 * np.linalg.norm(combinations, axis=1)).any():
+        raise MissregError(
+            f"The coefficients {listing(np.array(design.regression.columns)[infinite].tolist())} "
+            "are infinite: some level of the response never occurs at some values of the "
+            "covariates. Merge rare levels of either."
+        )
 
 
 def _may_be_separated(design: Design) -> bool:
@@ -221,7 +239,7 @@ def start_values(
     if isinstance(start, pd.Series | dict) and set(start.keys()) == set(names):
         start = [start[name] for name in names]
     try:
-        values = np.asarray(start, dtype=float)
+        values = np.asarray(start, dtype=float).ravel("F")  # a table has a column for each level
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.shape == (len(names),):
@@ -245,7 +263,7 @@ def refit(
     design = rows.design
     estimable = estimable_parts(design, estimability or design.estimability)
     problem = rows.problem(params, accuracy, weights=weights)
-    verify = _may_be_separated(design)  # separation shows only in the information
+    verify = not design.spec.regression.is_normal  # separation shows only in the information
     try:
         solution = maximize(
             problem, params, Settings(300, 1e-5 if verify else 1e-3), Progress(False), verify
@@ -254,7 +272,7 @@ def refit(
             require_identified(solution.observed_information, *estimable)
     except (VanishingVariance, MissregError):
         return None
-    k = len(design.regression.columns)
+    k = design.regression.matrix.shape[1]
     gram = solution.point.expected.cross_product
     full_rank = verify or len(independent_columns(design.regression.matrix, gram)) == k
     return solution.point.params if solution.converged and full_rank else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from missreg._conditionals.base import Support
 from missreg._conditionals.proportion import Proportion
-from missreg._conditionals.registry import Family
+from missreg._conditionals.registry import CATEGORICAL, Family
 from missreg._data.checks import require_values
 from missreg._data.column import Column
 from missreg._data.table import Table
@@ -87,6 +87,8 @@ class FamilyRecipe(Recipe):
         if self.family.kind.support == Support.ORDERED:
             levels = listing(response.levels or (), 12)
             notes.append(f"From lowest to highest, the levels of {response.name} are {levels}.")
+        elif self.family == CATEGORICAL and response.levels is not None:
+            notes.append(f"The log-odds are against {response.name} = {response.levels[0]!r}.")
         elif response.levels is not None and len(response.levels) == 2:
             other, event = response.levels
             notes.append(

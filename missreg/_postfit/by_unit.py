@@ -30,6 +30,7 @@ def log_likelihoods(fit: Fit, llf: float) -> pd.Series:
 def influence(fit: Fit) -> pd.DataFrame:
     """How much each coefficient would fall if a unit were left out."""
     design, subjects, listed = fit.design, fit.design.spec.subjects, listed_nuisance(fit)
+    kept = design.spec.regression.reported
     if subjects is None:
         index = design.data.table.index
         jacobian = np.vstack([design.combinations, listed.jacobian])
@@ -46,9 +47,9 @@ def influence(fit: Fit) -> pd.DataFrame:
         changes = by_unit[unit[first_rows]]
     changes = design.estimability.followed_by(len(listed.names)).widen(changes)
     return pd.DataFrame(
-        changes[:, design.spec.regression.reported],
+        changes[:, kept],
         index,
-        fit.model.coefficient_names + listed.names,
+        design.regression.names[kept] + listed.names,
     )
 
 

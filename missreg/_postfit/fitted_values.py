@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from missreg._conditionals.base import LOG_SD
+from missreg._conditionals.multinomial import Multinomial
 from missreg._conditionals.normal import Normal
 from missreg._data.column import Column, read_column
 from missreg._data.reading import read_like
@@ -19,6 +20,7 @@ from missreg._data.table import Table
 from missreg._errors import MissregError
 from missreg._fitting.fit import Fit, correlation_of
 from missreg._formula.expression import Expression
+from missreg._postfit.level_prediction import LevelPredictor
 from missreg._postfit.listed_nuisance import listed_nuisance
 from missreg._postfit.prediction import Moments, Predictor, covariate_expressions
 from missreg._spec.response_columns import OFFSET, OFFSET_PARTS, offset_columns
@@ -42,7 +44,12 @@ def predict(
     table = read_rows(fit, frame, [] if correlation is None else correlation.row_expressions)
     table = with_offsets(fit, frame, table, offsets or {})
     covariance = fit.covariance if errors else None
-    predictor = Predictor(fit.design, fit.params, covariance, fit.estimability, linear)
+    if not isinstance(fit.design.regression.conditional, Multinomial):
+        predictor = Predictor(fit.design, fit.params, covariance, fit.estimability, linear)
+    elif linear:
+        raise MissregError("mnlogit has a linear predictor for each level. Leave which= out.")
+    else:
+        predictor = LevelPredictor(fit.design, fit.params, covariance, fit.estimability)
     if "offset" in fit.design.spec.regression.columns:
         has_offset = ~table.columns[OFFSET].missing
         moments = Moments.unknown(predictor.outputs, len(table))

@@ -109,8 +109,8 @@ def _with_smaller_formula(
     assert larger_columns is not None
     both = np.hstack([larger_columns, regression.written])
     rank = len(independent_columns(both, rows.pilot().cross_product))
-    saved = rank - len(regression.columns)
-    if rank > len(design.regression.columns) or not (saved or may_be_equal):
+    saved = rank * regression.equations - len(regression.columns)
+    if rank > design.regression.matrix.shape[1] or not (saved or may_be_equal):
         raise not_nested
     return rows, saved
 

@@ -45,7 +45,7 @@ def _of_coefficients(fit: Fit, findings: Findings) -> Record:
     freedom, robust = findings.freedom, findings.robust
     fmi = optimum.fmi() if robust is None else robust.fmi
     record = Record(
-        names=model.coefficient_names,
+        names=regression.names[kept],
         terms=terms,
         effects=regression.coding.effects,
         estimability=fit.estimability.of_columns(kept),
@@ -61,7 +61,7 @@ def _of_coefficients(fit: Fit, findings: Findings) -> Record:
         parameters=_parameter_count(fit),
         nobs=counts.nobs,
         nobs_complete=counts.complete,
-        df_model=float(k - has_constant),
+        df_model=float(k - has_constant * regression.equations),
         df_resid=counts.df_resid,
         method=optimum.method,
         converged=bool(solution.converged),

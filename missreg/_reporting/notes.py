@@ -82,7 +82,7 @@ def _on_estimability(fit: Fit) -> list[str]:
     """Warn of coefficients that are separated, or that an empty cell leaves open."""
     design, optimum, notes = fit.design, fit.optimum(), []
     in_empty_cells = fit.estimability.in_empty_cells()
-    if names := np.array(design.regression.coding.names)[in_empty_cells].tolist():
+    if names := np.array(design.regression.names)[in_empty_cells].tolist():
         message = (
             f"Not estimable: {listing(names)}. The design has an empty cell: a combination of "
             "levels that never occurs, or a column that is zero in every row. The other "

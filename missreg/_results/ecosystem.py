@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from missreg._results.results import RegressionResults
 
 
 def _for_stargazer(results: RegressionResults) -> dict[str, Any]:
-    limits = results.conf_int()
+    labels = results._labels
+    limits = results.conf_int().set_axis(labels)
     return {
         "dependent_variable": results.model.endog_names,
-        "cov_names": results.params.index.to_numpy(),
-        "cov_values": results.params,
-        "cov_std_err": results.bse,
-        "p_values": results.pvalues,
+        "cov_names": np.array(labels),
+        "cov_values": results._estimates.set_axis(labels),
+        "cov_std_err": results._errors.set_axis(labels),
+        "p_values": results._pvalues.set_axis(labels),
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,

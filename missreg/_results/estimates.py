@@ -65,24 +65,22 @@ class Estimates:
     @property
     def params(self) -> pd.Series:
         """The coefficients: infinite or NaN where they are separated or not estimable."""
-        return pd.Series(self._estimability.widen(self._params) + self._limits, self._names)
+        return self._shaped(self._estimates)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._series(np.sqrt(np.diag(self._covariance)))
+        return self._shaped(self._errors)
 
     @property
     def tvalues(self) -> pd.Series:
         """Each coefficient over its standard error."""
-        return self.params / self.bse
+        return self._shaped(self._estimates / self._errors)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        size, df = np.abs(self.tvalues.to_numpy()), self._df()
-        tail = stats.norm.sf(size) if df is None else stats.t.sf(size, df)
-        return pd.Series(2 * tail, self._names)
+        return self._shaped(self._pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald confidence intervals.
@@ -97,8 +95,8 @@ class Estimates:
         pandas.DataFrame
             Lower limits in column 0 and upper limits in column 1.
         """
-        half = quantile(alpha, self._df()) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        half = quantile(alpha, self._df()) * self._errors
+        return pd.DataFrame({0: self._estimates - half, 1: self._estimates + half})
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients.
@@ -228,8 +226,7 @@ class Estimates:
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        identity = np.eye(len(self._names))
-        terms = [(name, identity[a:b]) for name, (a, b) in self._terms.items()]
+        terms = [(name, self._term_rows(*span)) for name, span in self._terms.items()]
         tests = [(name, rows) for name, rows in terms if len(rows) > 1 or not skip_single]
         for part in combine_terms or []:
             if not (found := [rows for name, rows in terms if part in name]):
@@ -297,6 +294,28 @@ class Estimates:
             contrast_labels=names,
             term_encoding_matrix=coding,
         )
+
+    @property
+    def _estimates(self) -> pd.Series:
+        return pd.Series(self._estimability.widen(self._params) + self._limits, self._names)
+
+    @property
+    def _errors(self) -> pd.Series:
+        return self._series(np.sqrt(np.diag(self._covariance)))
+
+    @property
+    def _pvalues(self) -> pd.Series:
+        size, df = np.abs((self._estimates / self._errors).to_numpy()), self._df()
+        tail = stats.norm.sf(size) if df is None else stats.t.sf(size, df)
+        return pd.Series(2 * tail, self._names)
+
+    def _shaped(self, values: pd.Series) -> pd.Series:
+        """A value for each coefficient, in the shape of `params`."""
+        return values
+
+    def _term_rows(self, start: int, stop: int) -> Array:
+        """The hypothesis that a term's coefficients are zero."""
+        return np.eye(stop - start, len(self._names), start)
 
     def _contrast_table(self, index: Any, hypothesis: Any, alpha: float) -> pd.DataFrame:
         check_alpha(alpha)
@@ -371,7 +390,7 @@ class Estimates:
         precision = np.linalg.pinv(covariance / errors / errors[:, None], hermitian=True)
         distance = np.einsum("nk,nk->n", scaled @ precision, scaled) / len(errors)
         changes = changes * np.where(self._limits == 0, 1.0, np.nan)
-        return changes, changes / self.bse.to_numpy(), pd.Series(distance, changes.index)
+        return changes, changes / self._errors.to_numpy(), pd.Series(distance, changes.index)
 
 
 def _independent(rows: Array, targets: Array) -> tuple[Array, Array]:

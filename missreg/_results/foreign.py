@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from missreg._errors import MissregError
+from missreg._results.estimates import Estimates
 from missreg._types import Array
 
 Order = Literal["F", "C"]  # in which a table is flattened: by column, or by row
@@ -57,6 +58,8 @@ def has_converged(fit: Any) -> bool:
 
 def terms_of(fit: Any, names: pd.Index) -> dict[str, tuple[int, int]] | None:
     """Which coefficients make up each term, if the fit says."""
+    if isinstance(names, pd.MultiIndex):  # a term's coefficients are not adjacent
+        return None
     data = getattr(getattr(fit, "model", None), "data", None)
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
     if spec is None or not (slices := getattr(spec, "term_slices", None)):
@@ -101,6 +104,8 @@ def _order(fit: Any, covariance: Array) -> Order:
 def _names(fit: Any, order: Order) -> pd.Index:
     """For a table of params, pairs of an equation and a coefficient."""
     params, model = fit.params, getattr(fit, "model", None)
+    if isinstance(fit, Estimates) and np.ndim(params) == 2:
+        return fit._names
     if isinstance(params, pd.Series):
         return params.index.map(str)
     count = len(np.atleast_1d(params))

@@ -232,7 +232,7 @@ class MissingDataMethods(Estimates):
         for name, way in ways.items():
             try:
                 fit = way()
-                found[name] = pd.DataFrame({"estimate": fit.params, "std_err": fit.bse})
+                found[name] = pd.DataFrame({"estimate": fit._estimates, "std_err": fit._errors})
             except MissregError as error:
                 heading = name[0].upper() + name[1:]
                 warn(f"{heading} cannot be done here, so its column is NaN. {error}")
@@ -322,7 +322,7 @@ class MissingDataMethods(Estimates):
         asked = np.unique(np.asarray(deltas, dtype=float))
         if not len(asked) or not np.isfinite(asked).all():
             raise MissregError("deltas must be one or more finite numbers.")
-        names = list(self._names)
+        names = self._labels
         hypothesis: Any = np.eye(len(names))
         if contrast is not None:
             hypothesis, names = parse_hypothesis(contrast, names), [contrast]
@@ -359,7 +359,7 @@ class MissingDataMethods(Estimates):
     def _analyse(self, table: Table) -> Self:
         with silenced():  # the fit has given its warnings already
             fit = self._refit(*analysis_of(self._fit, table))
-        if not fit.converged or not fit.params.index.equals(self._names):
+        if not fit.converged or not fit._names.equals(self._names):
             raise MissregError("Its fit does not converge, or has lost a level.")
         return fit
 

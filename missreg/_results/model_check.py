@@ -57,7 +57,8 @@ def compare_estimators(ml: Fit, robust: Fit) -> ModelCheck:
         "std_err": shifts.std_err,
         "distance": shifts.distance,
     }
-    table = pd.DataFrame(columns, design.regression.columns).reindex(ml.model.coefficient_names)
+    table = pd.DataFrame(columns, design.regression.columns)
+    table = table.reindex(design.regression.names[design.spec.regression.reported])
 
     tests = check.tested(design, ml.params, ml.weights_are_counts, quick=False)
     failed = failures(tests)

@@ -207,5 +207,5 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
     if not np.all(df[~unknown] > 0):
         raise MissregError("df_complete must be positive. Pass numpy.inf for a large sample.")
     rule = Rubin(len(fits), within, added, np.where(unknown, np.inf, df))
-    effects = getattr(fits[0], "_effects", None)
+    effects = getattr(fits[0], "_effects", None) if names.nlevels == 1 else None
     return PooledResults(names, values.mean(axis=0), rule, terms_of(fits[0], names), effects)

@@ -35,18 +35,19 @@ def coefficient_table(
     letter, limits = "t" if estimates.use_t else "z", estimates.conf_int(alpha)
     columns = {
         "": estimates._labels,
-        heading: [number(value) for value in estimates.params],
-        "std err": [number(value, 3) for value in estimates.bse],
+        heading: [number(value) for value in estimates._estimates],
+        "std err": [number(value, 3) for value in estimates._errors],
         letter: [
-            f"{value:.3f}" if abs(value) < 1e3 else f"{value:.3g}" for value in estimates.tvalues
+            f"{value:.3f}" if abs(value) < 1e3 else f"{value:.3g}"
+            for value in estimates._estimates / estimates._errors
         ],
-        f"P>|{letter}|": [f"{value:.3f}" for value in estimates.pvalues],
+        f"P>|{letter}|": [f"{value:.3f}" for value in estimates._pvalues],
         f"[{alpha / 2:g}": [number(value, 3) for value in limits[0]],
         f"{1 - alpha / 2:g}]": [number(value, 3) for value in limits[1]],
         **extra,
     }
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    for row, estimate in zip(rows[1:], estimates.params, strict=True):
+    for row, estimate in zip(rows[1:], estimates._estimates, strict=True):
         if not math.isfinite(estimate):
             row[1] = "not estimable" if math.isnan(estimate) else f"{estimate:g}"
             row[2:] = [""] * len(row[2:])

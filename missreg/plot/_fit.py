@@ -90,8 +90,9 @@ def convergence(results: RegressionResults, *, ax: Any = None) -> Any:
     matplotlib.figure.Figure
     """
     ax, history = one_panel(ax), results.history
-    names = [name for name in results.params.index if name in history]
-    distance = ((history[names] - results.params[names]).abs() / results.bse[names]).max(axis=1)
+    estimates, errors = (v.set_axis(results._labels) for v in (results._estimates, results._errors))
+    names = [name for name in results._labels if name in history]
+    distance = ((history[names] - estimates[names]).abs() / errors[names]).max(axis=1)
     lines = {
         "largest distance of an estimate, in SEs": distance,
         "log-likelihood still to gain": results.llf - history.llf,

@@ -1,0 +1,124 @@
+"""The multinomial logit as a response."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from oracle import assert_is_maximum
+from scipy import special, stats
+from statsmodels.tools.numdiff import approx_fprime
+
+import missreg
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(50)
+WEIGHTS /= WEIGHTS.sum()
+
+
+def sample(rows=150):
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=rows)
+    x = 0.5 * w + rng.normal(size=rows)
+    utility = np.array([0 * x, 0.8 * x - 0.3 * w, 0.5 - 0.5 * x]) + rng.gumbel(size=(3, rows))
+    return pd.DataFrame({"y": utility.argmax(axis=0) * 1.0, "x": x, "w": w})
+
+
+COMPLETE = sample()
+DATA = COMPLETE.assign(
+    x=COMPLETE.x.mask(COMPLETE.index % 4 == 0), y=COMPLETE.y.mask(COMPLETE.index % 7 == 0)
+)
+
+
+@pytest.fixture(scope="module")
+def results():
+    return missreg.mnlogit("y ~ x + w", DATA).fit()
+
+
+def probabilities(params, x, w):
+    """Of each level given what the rows have, from x's model and then the coefficients."""
+    values = np.where(np.isnan(x), params[0] + params[1] * w + params[2] * NODES[:, None], x)
+    log_odds = [b[0] + b[1] * values + b[2] * w for b in params[3:].reshape(2, 3)]
+    return WEIGHTS @ special.softmax([0 * values, *log_odds], axis=0)
+
+
+def estimates_of(results):
+    return np.r_[results.covariate_params.estimate, results.params.to_numpy().ravel("F")]
+
+
+def test_complete_data_equal_statsmodels():
+    ours, theirs = missreg.mnlogit("y ~ x + w", COMPLETE).fit(), smf.mnlogit("y ~ x + w", COMPLETE)
+    theirs = theirs.fit(disp=0)
+    for name in ("params", "bse", "tvalues", "pvalues"):
+        pd.testing.assert_frame_equal(getattr(ours, name), getattr(theirs, name), rtol=1e-5)
+    for name in ("llf", "aic", "bic", "df_model", "df_resid"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name))
+    assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-5)
+    assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-5)
+    assert_allclose(ours.predict(), theirs.predict(), rtol=1e-6)
+    assert_allclose(
+        ours.compare_lr_test(missreg.mnlogit("y ~ 1", COMPLETE).fit())[::2], [theirs.llr, 4], 1e-6
+    )
+    term = ours.wald_test_terms().table.loc["x"]
+    assert_allclose(
+        term.statistic, theirs.wald_test(np.eye(6)[[1, 4]], scalar=True).statistic, 1e-5
+    )
+
+
+def test_against_brute_force(results):
+    y, x, w = DATA.to_numpy().T
+
+    def loglik(params):
+        response = (probabilities(params, x, w) * (np.isnan(y) | (y == np.c_[:3]))).sum(axis=0)
+        covariate = stats.norm.logpdf(x, params[0] + params[1] * w, params[2])
+        return np.log(response).sum() + np.nansum(covariate)
+
+    errors = np.r_[results.covariate_params.std_err, results.bse.to_numpy().ravel("F")]
+    assert_is_maximum(loglik, estimates_of(results), errors, results.llf)
+
+
+def test_predictions_and_their_errors(results):
+    x, w, fit = np.array([np.nan, 1.0]), np.array([0.5, -1.0]), results._fit
+
+    def predicted(internal):
+        params = fit.design.parameter_map.to_user(internal)
+        params[2] = np.exp(params[2])
+        return probabilities(params, x, w).T.ravel()
+
+    gradient = approx_fprime(fit.params, predicted, centered=True)
+    results.save(file := io.BytesIO(), remove_data=True)
+    found = missreg.load(file).get_prediction({"x": x, "w": w})
+    assert_allclose(np.ravel(found.predicted_mean), predicted(fit.params), atol=1e-6)
+    assert_allclose(
+        np.ravel(found.se_mean) ** 2, np.diag(gradient @ fit.covariance @ gradient.T), 1e-4
+    )
+
+
+def test_what_follows_the_fit(results):
+    table = results.compare_methods(m=5)
+    shifts = (table["multiple imputation"] - table["maximum likelihood"]).estimate
+    assert (shifts.abs() < 0.6 * table["maximum likelihood"].std_err).all()
+    assert results.t_test("2: x = 0").effect == pytest.approx(results.params.loc["x", 1])
+    without = missreg.mnlogit("y ~ x + w", DATA.drop(1)).fit(start_params=results.params)
+    change = (results.params - without.params).to_numpy().ravel("F")
+    assert_allclose(results.get_influence().dfbeta.loc[1], change, atol=0.1 * np.abs(change).max())
+    shifted = results.sensitivity("y", [0, 3], level=2, m=2).table.estimate
+    assert shifted["2: Intercept", 3] > shifted["2: Intercept", 0]
+    assert "against y = 0" in results.summary().as_text()
+
+
+def test_two_labels_are_a_logit():
+    data = DATA.assign(y=DATA.y.map({0: "no", 1: "yes", 2: "no"}))
+    ours, logit = (
+        m("y ~ x", data).fit(small_sample=True) for m in (missreg.mnlogit, missreg.logit)
+    )
+    assert_allclose(ours.params[0], logit.params, rtol=1e-4)
+    assert_allclose(ours.bse[0], logit.bse, rtol=1e-4)
+    assert ours.get_prediction().summary_frame().notna().all().all()
+
+
+def test_a_level_that_never_occurs_in_a_group_is_refused():
+    data = COMPLETE.assign(g=np.where((COMPLETE.y < 2) & (COMPLETE.index < 30), "b", "a"))
+    with pytest.raises(missreg.MissregError, match=r"2: g\[T.b\]' are infinite"):
+        missreg.mnlogit("y ~ g", data).fit()

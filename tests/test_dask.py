@@ -95,3 +95,21 @@ def test_a_worker_is_lost_mid_fit(data, monkeypatch):
         results = missreg.ols(FORMULA, dd.from_pandas(data, npartitions=4)).fit()
         assert killed[0] not in client.run(os.getpid).values()
     assert_same_fit(results, expected, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::missreg.ModelWarning")
+@pytest.mark.parametrize(
+    ("constructor", "formula", "options"),
+    [
+        ("ordinal", "k ~ x + w", {}),
+        ("mnlogit", "g ~ x", {}),
+        ("negativebinomial", "count ~ x", {}),
+        ("wls", "y ~ x", {"weights": "weight"}),
+        ("ols", "y ~ count", {"distributions": {"count": "count"}}),
+    ],
+)
+def test_other_families(constructor, formula, options):
+    data = simulate(0).assign(count=lambda d: d.z.round() ** 2, weight=lambda d: np.exp(d.w / 3))
+    frames = dd.from_pandas(data, npartitions=2), data
+    ours, theirs = (getattr(missreg, constructor)(formula, d, **options).fit() for d in frames)
+    assert ours.summary().as_text() == theirs.summary().as_text()

@@ -108,15 +108,3 @@ def code_terms(terms: Sequence[Term], shape_of: Callable[[Factor], Shape]) -> Co
     spans = {name: (s.start, s.stop) for name, s in info.term_name_slices.items()}
     shapes = {factor: blank.shape for factor, blank in blanks.items()}
     return Coding(list(info.column_names), spans, runs, effects, shapes)
-
-
-def parse_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
-    """The matrix R and vector q of the hypothesis R b = q, from text or from arrays."""
-    try:
-        constraint = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
-    except Exception as error:
-        raise MissregError(
-            f"The hypothesis {hypothesis!r} cannot be read: {getattr(error, 'message', error)}. "
-            f"The {len(names)} coefficients are {listing(names, 10)}."
-        ) from None
-    return constraint.coefs, constraint.constants.ravel()

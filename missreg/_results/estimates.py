@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import stats
 from statsmodels.stats import contrast
 from statsmodels.stats.multitest import multipletests
 
 from missreg._design.estimability import TOLERANCE, Estimability
 from missreg._errors import MissregError, listing, nearest, warn
 from missreg._fitting.freedom import Freedom, variances
-from missreg._formula.coding import parse_hypothesis
+from missreg._formula.hypotheses import independent_hypotheses, parse_hypothesis
 from missreg._types import Array
 
 
@@ -160,7 +160,7 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        written, targets = _independent(*parse_hypothesis(r_matrix, self._labels))
+        written, targets = independent_hypotheses(*parse_hypothesis(r_matrix, self._labels))
         rows, count = written[:, self._estimability.fitted], len(written)
         testable = not self._estimability.components(written).any()
         if not testable:
@@ -391,16 +391,3 @@ class Estimates:
         distance = np.einsum("nk,nk->n", scaled @ precision, scaled) / len(errors)
         changes = changes * np.where(self._limits == 0, 1.0, np.nan)
         return changes, changes / self._errors.to_numpy(), pd.Series(distance, changes.index)
-
-
-def _independent(rows: Array, targets: Array) -> tuple[Array, Array]:
-    """Drop the hypotheses that follow from the others."""
-    triangle, order = linalg.qr(
-        (rows / np.abs(rows).max(axis=1)[:, None]).T, mode="r", pivoting=True
-    )
-    keep = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-12)])
-    if len(keep) < len(rows):
-        solution = np.linalg.lstsq(rows[keep], targets[keep], rcond=None)[0]
-        if not np.allclose(rows @ solution, targets):
-            raise MissregError("The hypotheses contradict each other. Remove one of them.")
-    return rows[keep], targets[keep]

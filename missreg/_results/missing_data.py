@@ -14,7 +14,7 @@ from missreg._data.table import Table
 from missreg._errors import MissregError, listing, require_choice, silenced, warn
 from missreg._fitting.driver import FitOptions
 from missreg._fitting.fit import Fit
-from missreg._formula.coding import parse_hypothesis
+from missreg._formula.hypotheses import parse_hypothesis
 from missreg._imputation import fit_checks, single
 from missreg._imputation.fitted_tables import naive_tables, rows_to_impute, to_frame
 from missreg._imputation.from_fit import (

@@ -269,3 +269,13 @@ def test_iterative_pca_recovers_a_table_of_low_rank():
     before = smf.ols("y ~ x", data).fit()
     assert (abs(table["iterative PCA", "estimate"] - before.params) < 0.5 * before.bse).all()
     assert (abs(table["mean or mode filling", "estimate"] - before.params) > before.bse).any()
+
+
+def test_draws_keep_away_from_the_pole_of_the_inverse_link():
+    # Almost all that is missing is the response, so the complete rows' errors are about right.
+    data, gamma = missreg.datasets.load("airquality"), sm.families.Gamma()
+    model = missreg.glm("Ozone ~ Solar.R + Temp", data, family=gamma)
+    listwise = missreg.glm("Ozone ~ Solar.R + Temp", data, family=gamma, missing="drop")
+    for seed in range(2):
+        errors = model.fit(seed=seed, **ROBUST).bse
+        assert_allclose(errors, listwise.fit(cov_type="HC0").bse, rtol=0.2)

@@ -17,6 +17,7 @@ from missreg._fitting.separated_cells import describe_separation
 from missreg._formula.expression import Expression
 from missreg._formula.parsing import Factor
 from missreg._imputation.fit_checks import shape_warnings
+from missreg._model.censored_recipe import CensoredRecipe
 from missreg._optimize.loop import Solution
 from missreg._reporting.record import VariableRow
 from missreg._robust.fitting import ASSUMPTION
@@ -97,6 +98,9 @@ def _on_estimability(fit: Fit) -> list[str]:
 
 def _on_row_inference(fit: Fit, findings: Findings, effective_df: float) -> list[str]:
     notes = [*findings.on_errors, ASSUMPTION if fit.is_robust else AT_RANDOM]
+    lacks_covariates = any(variable.gaps for variable in fit.design.spec.covariate_variables)
+    if isinstance(fit.model.recipe, CensoredRecipe) and lacks_covariates and not fit.is_robust:
+        notes.append("The censoring time is assumed not to depend on a missing covariate value.")
     notes.append("FMI is the fraction of a coefficient's information that the gaps take.")
     if fit.model.weighting is not None:
         notes.append(_WEIGHTS[fit.model.weighting])

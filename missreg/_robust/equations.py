@@ -19,11 +19,12 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from missreg._conditionals.base import Conditional, Response
+from missreg._conditionals.single_index import SingleIndex
 from missreg._data.table import Table
 from missreg._design.augmentation import AugmentedRows
 from missreg._robust.columns import WorkingColumns
@@ -54,6 +55,41 @@ class Completions:
 
 
 @dataclass(frozen=True)
+class Boundary:
+    """Keeps draws away from a linear predictor of zero, in a family for which it must be positive.
+
+    The scores have a pole there, and the working law knows nothing of it. The correction makes up
+    for the draws that are left out, as it does for any other fault of that law.
+    """
+
+    family: SingleIndex
+    params: Array
+    least: float
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(
+        cls, family: Conditional, params: Array, completions: Sequence[Completions]
+    ) -> Boundary | None:
+        if not isinstance(family, SingleIndex) or family.link_name not in ("inverse", "identity"):
+            return None
+        some = completions[0].response.take(slice(1))
+        negative = family.observed_terms(-np.ones(1), some, family.nuisance(params))
+        if np.isfinite(negative.log_density[0]):
+            return None
+        eta = np.concatenate(
+            [family.linear_predictor(params, each.features, each.response) for each in completions]
+        )
+        return cls(family, params, float(np.quantile(eta[eta > 0], 0.02)) / 2)
+
+    def trimmed(self, completions: Completions) -> Completions:
+        if completions.half is None:
+            return completions
+        eta = self.family.linear_predictor(self.params, completions.features, completions.response)
+        return replace(completions, weight=completions.weight * (eta > self.least))
+
+
+@dataclass(frozen=True)
 class Reweighting:
     """How many incomplete rows each complete row stands for."""
 
@@ -75,6 +111,7 @@ class Equations:
     reweighting: Reweighting | None
     typical_weight: float  # a row of this weight gets the nominal number of draws
     seed: int
+    boundary: Boundary | None = None
 
     def completions(self, table: Table, pairs: float) -> Iterator[Completions]:
         """With about so many antithetic `pairs` of draws for each incomplete row."""
@@ -133,4 +170,5 @@ class Equations:
                     repeated, completed.reshape(len(origin), -1), np.repeat(hidden, 2, axis=0)
                 )
                 features = self.columns.augmenter.features(filled)
-                yield Completions(features, response, origin, weight, corrects, number % 2)
+                drawn = Completions(features, response, origin, weight, corrects, number % 2)
+                yield drawn if self.boundary is None else self.boundary.trimmed(drawn)

@@ -20,7 +20,7 @@ from missreg._errors import MissregError
 from missreg._fitting.covariance import Clusters
 from missreg._linalg import information_floor, newton_step
 from missreg._robust.columns import WorkingColumns
-from missreg._robust.equations import Completions, Equations, Reweighting
+from missreg._robust.equations import Boundary, Completions, Equations, Reweighting
 from missreg._robust.missingness import MissingnessModel, WeightedMatrix
 from missreg._robust.sampling import sample_rows
 from missreg._robust.sandwich import RowPass, RowSums
@@ -77,10 +77,29 @@ def solve_robust(
     mc_target: float = MC_TARGET,
 ) -> RobustSolution:
     """`start` has the response's parameters. Weights count rows if `replicated`."""
+    try:
+        with np.errstate(all="ignore"):
+            return _solve(design, start, tables, replicated, clusters, seed, mc_target)
+    except np.linalg.LinAlgError:
+        raise _unsolved() from None
+
+
+def _solve(
+    design: Design,
+    start: Array,
+    tables: Parts[Table],
+    replicated: bool,
+    clusters: Clusters | None,
+    seed: int,
+    mc_target: float,
+) -> RobustSolution:
     regression, family = design.regression, design.regression.conditional
     working = _working_models(design, tables, replicated, seed)
     equations, sample = working.equations, working.sample
     pilot = list(equations.completions(sample, PILOT_PAIRS))
+    if (boundary := Boundary.of(family, start, pilot)) is not None:
+        equations = replace(equations, boundary=boundary)
+        pilot = [boundary.trimmed(each) for each in pilot]
     params, trust = _solve_pilot(family, pilot, sample.weights(), start, working.trust)
     if not trust:
         equations = replace(equations, reweighting=None)
@@ -106,8 +125,10 @@ def solve_robust(
 
         variances = _variances(regression, covariance).clip(min=1e-300)
         mc_error = np.sqrt(np.max(_variances(regression, mc_covariance) / variances))
-        # A step within the sampling error leaves an error of the second order.
-        converged = bool(np.all(step**2 <= np.diag(covariance) + 1e-20))
+        # The last step leaves an error of the second order in the estimates. It must also be too
+        # short to change the sandwich, which was taken before it.
+        std_errs = np.sqrt(np.diag(covariance)) + 1e-10
+        converged = bool(np.all(np.abs(step) <= np.clip(0.02, std_errs / 20, std_errs)))
         if mc_error > mc_target and pairs < MOST_PAIRS:
             pairs = min(1.2 * pairs * (mc_error / mc_target) ** 2, MOST_PAIRS)
         elif converged:
@@ -221,7 +242,6 @@ def _trust(effective_rows: float, rows: float, size: int) -> float:
     return float(max(by_number, by_fraction if per_parameter > FEW_ROWS else 0.0))
 
 
-@np.errstate(all="ignore")
 def _solve_pilot(
     family: Conditional, completions: list[Completions], weight: Array, start: Array, trust: float
 ) -> tuple[Array, float]:

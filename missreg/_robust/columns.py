@@ -168,8 +168,12 @@ class WorkingColumns:
 
     def _covariates(self, rows: AugmentedRows) -> Array:
         features = self.design.space.evaluate(rows.values, len(rows), self._given_features)
-        others = self.response_of(rows).columns  # such as an offset
-        return np.column_stack([features.T, *(others[r] for r in others if r not in _BOUNDS)])
+        others = [
+            np.log(column) if role == "weight" else column  # such as an offset
+            for role, column in self.response_of(rows).columns.items()
+            if role not in _BOUNDS
+        ]
+        return np.column_stack([features.T, *others])
 
 
 def _censoring(response: Response) -> Array:

@@ -24,6 +24,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from missreg._conditionals.base import Conditional, Response
+from missreg._conditionals.binomial import Binomial
+from missreg._conditionals.gamma import Gamma
+from missreg._conditionals.proportion import Proportion
 from missreg._conditionals.single_index import SingleIndex
 from missreg._data.table import Table
 from missreg._design.augmentation import AugmentedRows
@@ -56,7 +59,7 @@ class Completions:
 
 @dataclass(frozen=True)
 class Boundary:
-    """Keeps draws away from a linear predictor of zero, in a family for which it must be positive.
+    """Keeps draws away from a linear predictor of zero, in a family in which it cannot change sign.
 
     The scores have a pole there, and the working law knows nothing of it. The correction makes up
     for the draws that are left out, as it does for any other fault of that law.
@@ -64,29 +67,30 @@ class Boundary:
 
     family: SingleIndex
     params: Array
-    least: float
+    sign: int  # that the linear predictor must have
+    least: float  # of its size
 
     @classmethod
-    @np.errstate(all="ignore")
     def of(
         cls, family: Conditional, params: Array, completions: Sequence[Completions]
     ) -> Boundary | None:
-        if not isinstance(family, SingleIndex) or family.link_name not in ("inverse", "identity"):
+        """Halfway from zero to the bulk of the completions' linear predictors."""
+        if isinstance(family, Gamma) and family.link_name != "log":
+            sign = 1
+        elif isinstance(family, Binomial | Proportion) and family.link_name == "log":
+            sign = -1
+        else:
             return None
-        some = completions[0].response.take(slice(1))
-        negative = family.observed_terms(-np.ones(1), some, family.nuisance(params))
-        if np.isfinite(negative.log_density[0]):
-            return None
-        eta = np.concatenate(
+        sizes = sign * np.concatenate(
             [family.linear_predictor(params, each.features, each.response) for each in completions]
         )
-        return cls(family, params, float(np.quantile(eta[eta > 0], 0.02)) / 2)
+        return cls(family, params, sign, float(np.quantile(sizes[sizes > 0], 0.02)) / 2)
 
     def trimmed(self, completions: Completions) -> Completions:
         if completions.half is None:
             return completions
         eta = self.family.linear_predictor(self.params, completions.features, completions.response)
-        return replace(completions, weight=completions.weight * (eta > self.least))
+        return replace(completions, weight=completions.weight * (self.sign * eta > self.least))
 
 
 @dataclass(frozen=True)

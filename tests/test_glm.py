@@ -234,7 +234,6 @@ BINARY, COUNTS = sample("logit"), sample("poisson")
         ("logit", "g ~ x", BINARY, "'g' has 'p', 'q' and 'r'"),
         ("logit", "y ~ x", BINARY.assign(y=BINARY.y * 0), "'y' is constant"),
         ("poisson", "y ~ x", COUNTS.assign(y=COUNTS.y - 1), "value -1, but a Poisson"),
-        ("poisson", "y ~ x", COUNTS.assign(y=COUNTS.y / 2), r"value \d.5, but a Poisson"),
     ],
 )
 def test_errors(call, formula, data, message):

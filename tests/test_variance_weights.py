@@ -143,7 +143,6 @@ def test_the_log_link_gives_risk_ratios():
         ("y ~ n", {"var_weights": "x"}, "var_weights 'x' has gaps"),
         ("y ~ x", {"var_weights": N - 1}, "weight is positive"),
         ("share ~ x", {"family": families.Binomial()}, "unless var_weights gives its trials"),
-        ("share ~ x", {"family": families.Binomial(), "var_weights": N + 0.5}, "must be a count"),
         ("hits + n ~ x", {"family": families.Binomial()}, "only one of 'hits' and 'n'"),
         ("hits + share ~ x", {"family": families.Binomial()}, "'share'.*are counts"),
     ],

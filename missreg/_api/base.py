@@ -92,6 +92,7 @@ class RowRegression(Model[Results]):
         check: bool = True,
         cov_type: Literal["louis", "HC0", "cluster", "bootstrap", "sem"] | None = None,
         cov_kwds: CovarianceOptions | None = None,
+        scale: Literal["X2"] | None = None,
         small_sample: bool = False,
         start_params: Any = None,
         maxiter: int = Settings.maxiter,
@@ -117,6 +118,9 @@ class RowRegression(Model[Results]):
         cov_kwds : dict, optional
             ``groups`` and ``use_correction`` for "cluster"; ``nrep``, ``seed`` and ``groups`` for
             "bootstrap".
+        scale : {"X2"}, optional
+            For a GLM, estimate the dispersion by Pearson's statistic. That is a quasi-likelihood,
+            so with missing covariates the estimator is "robust".
         small_sample : bool
             Scale the covariance by n/(n - k), and use t on (n - k)(1 - fmi) degrees of freedom.
         start_params : array_like, optional
@@ -151,6 +155,7 @@ class RowRegression(Model[Results]):
             seed=seed,
             estimator=estimator,
             check=check,
+            scale=scale,
         )
         return self._fit(options)
 

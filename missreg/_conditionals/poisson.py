@@ -14,7 +14,7 @@ from scipy import special
 
 from missreg._conditionals.base import Response, Support
 from missreg._conditionals.single_index import IndexTerms, SingleIndex, Start
-from missreg._data.checks import require_counts
+from missreg._data.checks import require_values
 from missreg._types import Array
 
 
@@ -25,7 +25,7 @@ class Poisson(SingleIndex):
 
     @classmethod
     def check_support(cls, name: str, values: Array, levels: Sequence[Any] | None) -> None:
-        require_counts(name, values, "a Poisson response is a count")
+        require_values(name, values, values >= 0, "a Poisson response is not negative")
 
     def initial(self) -> Start:
         return Start(float(np.log(self.setting.centres[0])))

@@ -29,8 +29,8 @@ from missreg._optimize.loop import Settings, convergence_notes
 from missreg._optimize.progress import Progress
 from missreg._types import Array
 
-# "pseudo" under sampling weights; "doubted" when the standard errors do not rest on it; "none" for
-# the robust estimator.
+# "pseudo" under sampling weights, and for a quasi-likelihood; "doubted" when the standard errors
+# do not rest on it; "none" for the robust estimator.
 Likelihood = Literal["full", "pseudo", "doubted", "none"]
 
 
@@ -49,6 +49,7 @@ class FitOptions:
     reml: bool | None = None
     estimator: Literal["ml", "robust"] = "ml"  # `missreg._robust.fitting` acts on these two
     check: bool = True
+    scale: Literal["X2"] | None = None  # and `missreg._robust.quasi` on this
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Findings:
     on_variances: list[str]
     on_model: list[str] = field(default_factory=list)
     robust: RobustFindings | None = None
+    scale_factor: float = 1.0  # a quasi-likelihood's dispersion, over the fitted family's
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from missreg._conditionals.base import Support
-from missreg._conditionals.proportion import Proportion
 from missreg._conditionals.registry import CATEGORICAL, Family
 from missreg._data.checks import require_values
 from missreg._data.column import Column
@@ -151,10 +150,4 @@ def _check_support(
         )
     is_numeric = column.labels is None and not response.wrapped
     values = column.values if is_numeric else np.empty(0)
-    if WEIGHT in table.columns and family.name in ("Poisson", Proportion.name):
-        # The response is a mean of so many counts or trials.
-        totals = values * table.columns[WEIGHT].values
-        is_whole = np.abs(totals - np.rint(totals)) < 1e-6 * np.maximum(totals, 1)
-        require_values(f"{label} * var_weights", totals, is_whole, "that must be a count")
-        values = np.rint(totals) if family.name == "Poisson" else values
     family.kind.check_support(label, values, levels)

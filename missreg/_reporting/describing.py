@@ -55,7 +55,7 @@ def _of_coefficients(fit: Fit, findings: Findings) -> Record:
         freedom=freedom.of_columns(kept) if isinstance(freedom, SmallSample) else freedom,
         fmi=fmi[kept],
         mc_error=mc_error[kept],
-        scale=residual_variance(fit),
+        scale=residual_variance(fit) * findings.scale_factor,
         llf=optimum.likelihood.llf,
         likelihood=findings.likelihood,
         parameters=_parameter_count(fit),

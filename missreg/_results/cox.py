@@ -39,6 +39,8 @@ class PHRegResults(RegressionResults):
                 "The robust estimator is not available for phreg, and so neither is check_model. "
                 "Use check_covariates, and cov_type='HC0' for sandwich errors."
             )
+        if options.scale is not None:
+            raise MissregError("phreg has no scale. Leave it out, or use cov_type='HC0'.")
         if options.cov_type in ("bootstrap", "sem"):
             raise MissregError(
                 f"cov_type={options.cov_type!r} is not available for phreg. Use 'louis', 'HC0' or "

@@ -128,6 +128,8 @@ class MissingDataMethods(Estimates):
         if fit.clusters is not None:
             options = replace(options, cov_type="cluster", cov_kwds={"groups": fit.clusters})
         results = self._refit(fit.model, options)
+        if results._fit.is_robust != (estimator == "robust"):
+            raise MissregError("A quasi-likelihood has no ML fit. Rely on the robust estimates.")
         results._require_converged("A comparison of the estimators")
         return results
 

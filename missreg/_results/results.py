@@ -32,7 +32,7 @@ from missreg._results.summary import (
     gaps_table,
 )
 from missreg._results.tables import Report, TextTable, number
-from missreg._robust.fitting import estimate
+from missreg._robust.quasi import estimate_with_scale
 from missreg._types import Array
 
 _METHODS = {
@@ -103,7 +103,7 @@ class RegressionResults(MissingDataMethods, Keepable):
         cls, model: RegressionModel, resolved: ResolvedModel, options: FitOptions
     ) -> Self:
         """Fit a model. Every fresh result is built here."""
-        fit, findings = estimate(resolved, options)
+        fit, findings = estimate_with_scale(resolved, options)
         return cls(model, describe(fit, findings), lambda: fit)
 
     @cached_property
@@ -325,6 +325,9 @@ class RegressionResults(MissingDataMethods, Keepable):
         self._refuse_if_robust(what)
         self._require_converged(what)
         if self._record.likelihood == "pseudo":
-            raise MissregError(f"{what} is not valid with sampling weights. Use Wald inference.")
+            raise MissregError(
+                f"{what} is not valid with sampling weights, or for a quasi-likelihood. Use Wald "
+                "inference."
+            )
         if self._record.likelihood == "doubted":
             warn(f"{what} trusts the likelihood, and ignores cov_type={self.cov_type!r}.")

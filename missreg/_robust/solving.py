@@ -13,11 +13,11 @@ import numpy as np
 from scipy import linalg
 
 from missreg._conditionals.base import Conditional
+from missreg._data.clusters import Clusters
 from missreg._data.parts import Parts
 from missreg._data.table import Table
 from missreg._design.design import Design, Regression
 from missreg._errors import MissregError
-from missreg._fitting.covariance import Clusters
 from missreg._linalg import information_floor, newton_step
 from missreg._robust.columns import WorkingColumns
 from missreg._robust.equations import Boundary, Completions, Equations, Reweighting

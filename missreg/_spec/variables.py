@@ -12,6 +12,7 @@ import numpy as np
 from missreg import _limits
 from missreg._conditionals.base import Support
 from missreg._conditionals.registry import DISTRIBUTIONS
+from missreg._data.checks import require_counts
 from missreg._data.summary import ColumnSummary
 from missreg._data.table import Table
 from missreg._errors import MissregError, listing
@@ -202,6 +203,7 @@ def summed_count(variable: Variable, summaries: Summaries) -> Variable:
             f"{variable.name!r} has counts above {_limits.COUNT_TERMS // 4:,}, which are too many "
             "values to sum over where it is missing. Model it, or its log, as normal."
         )
+    require_counts(variable.name, np.array(values, dtype=float), "only whole counts can be summed")
     return replace(variable, largest=2 * int(max(values)) + 20)
 
 

@@ -102,9 +102,9 @@ def test_a_skewed_covariate_with_many_gaps_is_reported():
     # Each remedy silences it, and so does having few gaps.
     missreg.ols("y ~ np.log(x)", skewed).fit().check_covariates()
     missreg.ols("y ~ x", skewed, covariates=["np.log(x) ~ 1"]).fit(check=False).check_covariates()
-    missreg.ols(
-        "y ~ x", skewed.assign(x=np.exp(simulate(0, 200, rate=0.03).x))
-    ).fit().check_covariates()
+    missreg.ols("y ~ x", skewed.assign(x=np.exp(simulate(0, 200, rate=0.03).x))).fit(
+        check=False
+    ).check_covariates()
 
 
 def test_skew_that_the_predictors_explain_is_no_fault():

@@ -111,7 +111,7 @@ class RowRegression(Model[Results]):
             the formula would give with nothing missing, even if the variance or the shape of the
             response or of a covariate is wrong.
         check : bool
-            Warn if a failed assumption moves an ML coefficient by over a standard error.
+            Warn if a failed assumption moves an ML coefficient by over 0.75 standard errors.
         cov_type : {"louis", "HC0", "cluster", "bootstrap", "sem"}, optional
             The default is "louis", or "HC0" with sampling weights. The robust estimator takes only
             "HC0", its default, and "cluster".

@@ -70,13 +70,14 @@ def compare_estimators(ml: Fit, robust: Fit) -> ModelCheck:
         columns=["variable", "assumption", "statistic", "pvalue", "fault"],
     ).set_index(["variable", "assumption"])
 
+    limit = f"{check.MATERIAL:g} standard errors"
     if check.moved(design, shifts).size:
         verdict = check.describe(design, shifts, failed) or (
-            "The estimates differ by over a standard error, but no assumption fails its test, so "
-            "that may be chance."
+            f"The estimates differ by over {limit}, but no assumption fails its test, so that may "
+            "be chance."
         )
     elif failed:
-        verdict = "Assumptions fail, but that moves no slope by as much as a standard error."
+        verdict = f"Assumptions fail, but that moves no slope by as much as {limit}."
     else:
         verdict = "No assumption fails its test, and the two estimators agree."
     return ModelCheck(table, assumptions, verdict)

@@ -18,7 +18,7 @@ from missreg._robust.sampling import sample_rows
 from missreg._robust.solving import SAMPLE_ROWS, solve_robust
 from missreg._types import Array
 
-MATERIAL = 1.0  # a shift, in standard errors
+MATERIAL = 0.75  # a shift, in standard errors
 TESTED_ROWS = 1_000  # or a tenth of the rows, if that is more
 REFITTED_NUMBERS = 100_000  # rows times features, in the sample for a rough robust fit
 ROUGH_MC_TARGET = 0.2

@@ -15,7 +15,7 @@ For a normal variable, s is its standardised residual and w is 1; s^4 - 3 then t
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -83,7 +83,7 @@ def assumption_tests(
         response = responses[conditional.variable]
         seen = ~np.isnan(response.values)
         if isinstance(conditional, SingleIndex):
-            tests += _index_tests(conditional, own, features[:, seen], response.take(seen))
+            tests += _index_tests(conditional, own, features[:, seen], response.take(seen), rng)
         elif conditional.support.has_levels:
             tests += _level_tests(conditional, own, features[:, seen], response.take(seen))
     return [test for test in tests if np.isfinite(test.statistic)]
@@ -124,7 +124,11 @@ def _normal_tests(conditional: Normal, params: Array, features: Array) -> Iterat
 
 
 def _index_tests(
-    family: SingleIndex, params: Array, features: Array, response: Response
+    family: SingleIndex,
+    params: Array,
+    features: Array,
+    response: Response,
+    rng: np.random.Generator,
 ) -> Iterator[AssumptionTest]:
     name, nuisance = family.variable, family.nuisance(params)
     eta = family.linear_predictor(params, features, response)
@@ -136,7 +140,14 @@ def _index_tests(
         return
     excess = score**2 - information
     fault = "is overdispersed" if excess.sum() > 0 else "is underdispersed"
-    yield AssumptionTest(name, "dispersion", fault, float(_studentised(excess[None])[0]))
+    variance = excess @ excess
+    if family.imputable:
+        # A few extreme rows inflate that variance and hide themselves. Responses drawn from the
+        # family show how large it should be; the factor allows for their own luck.
+        drawn = replace(response, values=family.draw_at(eta, response, nuisance, rng))
+        null = family.observed_terms(eta, drawn, nuisance)
+        variance = min(variance, 2 * np.sum((null.score**2 - null.information) ** 2))
+    yield AssumptionTest(name, "dispersion", fault, float(excess.sum() / np.sqrt(variance)))
     yield from _worst(
         name, "variance", _studentised(t * (excess - excess.mean())), family.predictors
     )

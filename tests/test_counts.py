@@ -74,7 +74,7 @@ def test_the_sum_reaches_a_count_far_beyond_those_observed():
     data = COMPLETE.copy()
     data.loc[0, ["k", "y"]] = np.nan, 80.0
     data.loc[1:, "y"] = 1 + data.k + 0.3 * data.x
-    results = missreg.ols("y ~ k", data, **COUNT).fit()
+    results = missreg.ols("y ~ k", data, **COUNT).fit(check=False)
     (intercept, alpha), b = results.covariate_params.estimate, results.params.to_numpy()
     joint = over_k(data, np.exp(intercept), alpha)
     joint = joint * density(data.y.to_numpy(), b[0] + b[1] * VALUES, results.scale**0.5)

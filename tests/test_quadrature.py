@@ -121,7 +121,7 @@ def test_undefined_terms_are_named():
         missreg.ols("y ~ x + own(x)", data).fit()
     stated = missreg.ols("y ~ x + own(x)", data, covariates=["np.log(x) ~ 1"]).fit()
     assert_same_fit(stated, missreg.ols("y ~ x + np.log(x)", data).fit(), labels=False)
-    with pytest.raises(missreg.MissregError, match="'x' is under a log or root.*Shift it"):
+    with pytest.raises(missreg.MissregError, match="'x' is.*under a log or root.*shift it"):
         missreg.ols("y ~ x + np.sqrt(x)", data.assign(x=data.x.round()))
 
 

@@ -60,10 +60,9 @@ def test_complete_data_equal_statsmodels():
     assert_allclose(
         ours.compare_lr_test(missreg.mnlogit("y ~ 1", COMPLETE).fit())[::2], [theirs.llr, 4], 1e-6
     )
-    term = ours.wald_test_terms().table.loc["x"]
-    assert_allclose(
-        term.statistic, theirs.wald_test(np.eye(6)[[1, 4]], scalar=True).statistic, 1e-5
-    )
+    slopes, covariance = theirs.params.loc["x"], np.asarray(theirs.cov_params())[1::3, 1::3]
+    statistic = ours.wald_test_terms().table.statistic["x"]
+    assert_allclose(statistic, slopes @ np.linalg.solve(covariance, slopes), rtol=1e-5)
 
 
 def test_against_brute_force(results):

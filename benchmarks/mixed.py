@@ -1,6 +1,7 @@
 """mmrm and mixedlm on a trial of 1,000 subjects and 10 visits, and their growth with subjects."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -29,8 +30,8 @@ def trial(subjects, baseline_gaps=0.0):
     return data[t < rng.geometric(0.033, subjects)[who]]
 
 
-def mmrm(data):
-    return missreg.mmrm(FIXED, data, subject="id", visit="visit").fit().pvalues
+def mmrm(data, reml=True):
+    return missreg.mmrm(FIXED, data, subject="id", visit="visit").fit(reml=reml).pvalues
 
 
 def mixedlm(data):
@@ -73,7 +74,7 @@ if __name__ == "__main__":
     for name, fit, gaps in (
         ("`mmrm`", mmrm, 0),
         ("`mixedlm`", mixedlm, 0),
-        ("`mmrm`, 15% of baselines missing", mmrm, 0.15),
+        ("`mmrm`, 15% of baselines missing, by ML", partial(mmrm, reml=False), 0.15),
     ):
         (t1, m1), (t10, m10) = (growth(fit, subjects, gaps) for subjects in (10_000, 100_000))
         row(name, duration(t1), f"{t10 / t1:.1f}x", f"{m1 / 1e6:,.0f} MB", f"{m10 / m1:.1f}x")

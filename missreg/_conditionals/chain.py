@@ -56,9 +56,6 @@ class JointDensity:
         """A'A for each stratum."""
         return [residual_map.T @ residual_map for residual_map in self.residual_maps]
 
-    def normal_part(self) -> JointDensity:
-        return JointDensity(self.params, self.residual_maps, self.log_constants)
-
 
 @dataclass(frozen=True)
 class ExpectedStatistics:
@@ -149,9 +146,6 @@ class Chain:
     @property
     def equations(self) -> list[Equation]:
         return [equation for each in self.conditionals for equation in each.equations]
-
-    def step_of(self, variable: str) -> Step[Conditional]:
-        return next(s for s in self.steps if variable in s.conditional.setting.variables)
 
     def normal_in(self, stratum: int) -> list[Step[Normal]]:
         return [s for s in self.normal if s.conditional.setting.stratum in (None, stratum)]

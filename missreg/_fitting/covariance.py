@@ -95,7 +95,7 @@ class Sandwich(CovarianceEstimator):
 
 @dataclass(frozen=True)
 class ClusterSandwich(CovarianceEstimator):
-    """For G clusters. The correction, as in Stata, is G / (G - 1) * (n - 1) / (n - k)."""
+    """For clusters of units, by default with `Counts.cluster_correction`."""
 
     groups: Clusters | None = None
     use_correction: bool = True
@@ -109,8 +109,7 @@ class ClusterSandwich(CovarianceEstimator):
             optimum.estimating_equations(), model.data.tables, clusters
         )
         if self.use_correction:
-            nobs, _, df_resid = optimum.counts(model.weighting == "freq_weights")
-            matrix *= count / (count - 1) * (nobs - 1) / df_resid
+            matrix *= optimum.counts(model.weighting == "freq_weights").cluster_correction(count)
         notes = [f"Standard errors allow for {count:,} clusters."]
         return Covariance(matrix, notes, count, bool(self.use_correction))
 

@@ -34,6 +34,10 @@ class Counts(NamedTuple):
     complete: float  # the rows that have every modelled variable
     df_resid: float
 
+    def cluster_correction(self, clusters: int) -> float:
+        """Stata's factor for the sandwich of G clusters: G / (G - 1) * (n - 1) / df_resid."""
+        return clusters / (clusters - 1) * (self.nobs - 1) / self.df_resid
+
 
 class Optimum(ABC):
     """Its parameters are on an internal scale, and begin with those of the design."""

@@ -121,8 +121,7 @@ def _sample_correction(ml: Fit, options: FitOptions, clusters: int) -> float:
     """The factor that the same options give to an ML fit's sandwich."""
     if not clusters or not (options.cov_kwds or {}).get("use_correction", True):
         return ml.inflation
-    n = ml.optimum().counts(ml.model.weighting == "freq_weights").nobs
-    return clusters / (clusters - 1) * (n - 1) / (n - len(ml.design.regression.columns))
+    return ml.optimum().counts(ml.model.weighting == "freq_weights").cluster_correction(clusters)
 
 
 def _excess(larger: Array, smaller: Array) -> Array:

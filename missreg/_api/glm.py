@@ -112,11 +112,17 @@ def _warn_of_statsmodels_event(model: ResolvedModel) -> None:
         )
 
 
+def read_glm(
+    constructor: str, formula: str, data: Any, recipe: FamilyRecipe, options: GLMOptions
+) -> ResolvedModel:
+    """For a constructor that takes the options of `glm` as keywords."""
+    columns = {"offset": options.pop("offset", None), "exposure": options.pop("exposure", None)}
+    return read_model(formula, data, recipe, shared_options(constructor, options), **columns)
+
+
 def _shorthand(name: str, formula: str, data: Any, family: Family, options: GLMOptions) -> GLM:
     """`glm` without its warning: statsmodels' own logit and probit take no labels to differ on."""
-    columns = {"offset": options.pop("offset", None), "exposure": options.pop("exposure", None)}
-    shared = shared_options(name, options)
-    return GLM(formula, read_model(formula, data, _recipe(family), shared, **columns))
+    return GLM(formula, read_glm(name, formula, data, _recipe(family), options))
 
 
 def logit(formula: str, data: Any, **options: Unpack[GLMOptions]) -> GLM:

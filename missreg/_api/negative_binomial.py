@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any, Unpack
 
-from missreg._api.base import RowRegression, shared_options
-from missreg._api.glm import GLMOptions
+from missreg._api.base import RowRegression
+from missreg._api.glm import GLMOptions, read_glm
 from missreg._conditionals.negative_binomial import NegativeBinomial
 from missreg._conditionals.registry import Family
 from missreg._model.family_recipe import FamilyRecipe
-from missreg._model.reading import read_model
 from missreg._naming import own_methods
 from missreg._results.outcome import GLMResults
 from missreg._results.summary import Fact
@@ -50,7 +49,6 @@ def negativebinomial(
     NegativeBinomialModel
         A model with a ``fit`` method.
     """
-    columns = {"offset": options.pop("offset", None), "exposure": options.pop("exposure", None)}
     recipe = FamilyRecipe(Family(NegativeBinomial.name, {"link": "log"}), lists_nuisance=True)
-    shared = shared_options("negativebinomial", options)
-    return NegativeBinomialModel(formula, read_model(formula, data, recipe, shared, **columns))
+    resolved = read_glm("negativebinomial", formula, data, recipe, options)
+    return NegativeBinomialModel(formula, resolved)
